@@ -1,0 +1,52 @@
+"""The record that every problem factory returns."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Problem:
+    """An initial value problem, with fields named as the arguments of `qojax.solve`.
+
+    Attributes:
+        f: The right-hand side `f(t, y, args)`.
+        t_span: A typical `(t0, t1)`.
+        y0: The initial state, in JAX's default precision at the time the problem was made.
+        args: The parameters that `f` and the invariants take.
+        conserve: Functions `G(t, y, args)` that the equation keeps constant.
+        dissipate: Functions of the same form that the equation cannot raise.
+        exact: The solution from this `y0` with these `args`, if known. It takes a time or an
+            array of times and gives a float64 NumPy array, time axis first. It cannot be traced.
+        scale: Each component's typical size, for a strategy's `scale`, where units differ widely.
+        name: The name of the function that made the problem.
+    """
+
+    f: Callable[..., Any]
+    t_span: tuple[float, float]
+    y0: Array
+    args: Any = None
+    conserve: tuple[Callable[..., Any], ...] = ()
+    dissipate: tuple[Callable[..., Any], ...] = ()
+    exact: Callable[[ArrayLike], np.ndarray] | None = None
+    scale: Array | None = None
+    name: str = ""
+
+    def invariants(self, t: Any, y: Any) -> Array:
+        """The values of `conserve` and then `dissipate` at one state, as a flat array.
+
+        Along a trajectory, use `jax.vmap(problem.invariants)(sol.ts, sol.ys)`.
+        """
+        y = jnp.asarray(y)
+        if y.shape != jnp.shape(self.y0):
+            raise ValueError(
+                f"`y` must be one state, of shape {jnp.shape(self.y0)}; got {y.shape}. "
+                "For several, use `jax.vmap(problem.invariants)(ts, ys)`."
+            )
+        values = [jnp.ravel(g(t, y, self.args)) for g in (*self.conserve, *self.dissipate)]
+        return jnp.concatenate(values) if values else jnp.zeros(0, y.real.dtype)
