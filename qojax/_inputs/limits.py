@@ -1,0 +1,42 @@
+"""How many steps and how much output a solve may ask for."""
+
+import contextlib
+import os
+from pathlib import Path
+
+import jax
+
+MOST_STEPS = 2**31 - 2  # counters are 32 bits wide in JAX's default mode
+
+
+def check_step_count(count: float, name: str, remedy: str) -> None:
+    if not count <= MOST_STEPS:
+        raise ValueError(
+            f"`{name}` asks for {count:.3g} steps; the limit is {MOST_STEPS:,}. {remedy}"
+        )
+
+
+def check_output_size(size: int, description: str) -> None:
+    """Refuse output that cannot exist twice: it is rearranged once on its way out."""
+    if size > 2**26 and size > (limit := _memory() // 2):
+        raise ValueError(
+            f"`save_at` asks for {size / 2**30:,.1f} GiB of output ({description}); the limit is "
+            f"{limit / 2**30:,.1f} GiB, half the memory. Save at fewer times, lower `max_steps`, "
+            "or solve in parts."
+        )
+
+
+def _memory() -> int:
+    devices = jax.local_devices()
+    if limit := (devices[0].memory_stats() or {}).get("bytes_limit"):
+        return limit * len(devices)
+    limits = [2**40]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with contextlib.suppress(ValueError, OSError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    with contextlib.suppress(ImportError):
+        import resource
+
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    return min(limit for limit in limits if limit > 0)

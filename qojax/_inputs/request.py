@@ -1,0 +1,178 @@
+"""Everything that a solve is asked, checked before anything is compiled."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._loops.march import Settings
+from .._methods import ARK436, BSRK85, ESDIRK436, RK44, Tsit5, find_method
+from .._split import Split
+from .._step.strategy import Projection
+from .._strategies.quasi_orthogonal import QuasiOrthogonal
+from .._tableau import AdditiveTableau, Tableau
+from .._warn import warn
+from .functions import check_callable, labelled
+from .limits import MOST_STEPS, check_output_size, check_step_count
+from .state import Layout
+from .times import Timing, check_timing, positive_integer, sizes
+
+AMPLE_STEPS = 10**7
+# Room for saved steps of unknown number, when `max_steps` does not say.
+_SAVED_BYTES, _SAVED_STEPS = 2**28, (1024, 2**17)
+
+
+class Request(eqx.Module):
+    f: Callable | Split
+    conserve: Any
+    dissipate: Any
+    event: Callable | None
+    projection: Projection
+    scale: Any
+    tableau: Tableau | AdditiveTableau
+    timing: Timing
+    settings: Settings
+    length: int = eqx.field(static=True)  # the most passes of the time loop
+    open_ended: bool = eqx.field(static=True)
+    diagnostics: bool = eqx.field(static=True)
+    progress: bool = eqx.field(static=True)
+
+
+def check_request(
+    f: Callable | Split,
+    t_span: Any,
+    layout: Layout,
+    members: int,
+    *,
+    conserve: Any = None,
+    dissipate: Any = None,
+    method: Tableau | AdditiveTableau | str | None = None,
+    projection: Projection | None = None,
+    dt: Any = None,
+    steps: int | None = None,
+    rtol: Any = None,
+    atol: Any = None,
+    max_steps: int | None = None,
+    save_at: Any = None,
+    event: Callable | None = None,
+    checkpoints: int | None = None,
+    diagnostics: bool = False,
+    progress: bool = False,
+    tuned: bool = True,
+) -> Request:
+    if layout.size == 0:
+        raise ValueError("`y0` has no entries. Give a state with at least one.")
+    check_functions(f, conserve, dissipate, event)
+    projection, scale = check_projection(projection)
+    timing = check_timing(
+        t_span, dt, steps, rtol, atol, "steps" if diagnostics and save_at is None else save_at
+    )
+    if diagnostics and not timing.save_steps:
+        raise ValueError('`diagnostics` are per step. Use save_at="steps", or leave `save_at` out.')
+    dissipates = bool(labelled(dissipate, "dissipate"))
+    tableau = _choose_method(method, f, timing.adaptive, dissipates)
+
+    relaxed = projection._moves_time() and (dissipates or bool(labelled(conserve, "conserve")))
+    slot_bytes = members * (layout.size + 1 + 4 * diagnostics) * layout.dtype.itemsize
+    length = _most_passes(timing, max_steps, relaxed, slot_bytes)
+    slots = length + 1 if timing.save_steps else np.size(timing.save_times)
+    check_output_size(
+        slots * slot_bytes, f"{slots:,} times, {members * layout.size:,} numbers each"
+    )
+
+    checkpoints = None if checkpoints is None else positive_integer(checkpoints, "checkpoints")
+    tuned = bool(tuned) and tableau.is_explicit and os.environ.get("QOJAX_TUNED") != "0"
+    return Request(
+        f=f,
+        conserve=conserve,
+        dissipate=dissipate,
+        event=event,
+        projection=projection,
+        scale=scale,
+        tableau=tableau,
+        timing=timing,
+        settings=Settings(checkpoints, tuned),
+        length=length,
+        open_ended=timing.count is None or relaxed or event is not None,
+        diagnostics=bool(diagnostics),
+        progress=bool(progress),
+    )
+
+
+def check_functions(f: Any, conserve: Any, dissipate: Any, event: Any) -> None:
+    named = [*labelled(conserve, "conserve"), *labelled(dissipate, "dissipate")]
+    if isinstance(f, Split):
+        named += [*labelled(f.explicit, "f.explicit"), ("f.implicit", f.implicit)]
+        if f.solve is not None:
+            check_callable(f.solve, "f.solve", "t, y, shift, b, args")
+    else:
+        named.append(("f", f))
+    for name, function in [*named, *([] if event is None else [("event", event)])]:
+        check_callable(function, name)
+
+
+def check_projection(projection: Any) -> tuple[Projection, Any]:
+    """The strategy, and its scale as arrays."""
+    projection = QuasiOrthogonal() if projection is None else projection
+    if not isinstance(projection, Projection):
+        raise TypeError(
+            f"`projection` is {projection!r}. Give an instance such as qojax.QuasiOrthogonal(), "
+            "Orthogonal(), Directional() or Relaxation(); for none, leave out `conserve`."
+        )
+    scale = getattr(projection, "scale", None)
+    if scale is None:
+        return projection, None
+    # The solver applies the scale, so new numbers in it need not compile again.
+    bare = (
+        eqx.tree_at(lambda p: p.scale, projection, None)
+        if jax.tree.leaves(projection)
+        else projection
+    )
+    return bare, sizes(scale, "scale")
+
+
+def _choose_method(
+    method: Any, f: Any, adaptive: bool, dissipates: bool
+) -> Tableau | AdditiveTableau:
+    if method is not None:
+        tableau = find_method(method)
+    elif isinstance(f, Split):
+        tableau = ESDIRK436 if f.explicit is None else ARK436
+    else:
+        tableau = (BSRK85 if dissipates else Tsit5) if adaptive else RK44
+
+    name = tableau.name or "this tableau"
+    if adaptive and tableau.b_embedded is None:
+        raise ValueError(
+            f"`method` {name} has no error estimate, so it cannot follow `rtol` and `atol`. Choose "
+            "a pair such as Tsit5 or DOP853, or give `dt` or `steps` and no tolerances."
+        )
+    if isinstance(tableau, AdditiveTableau) and not isinstance(f, Split):
+        raise ValueError(
+            f"`method` {name} is additive. Give `f` as qojax.Split(explicit=..., implicit=...), "
+            "or choose ESDIRK324 or ESDIRK436."
+        )
+    if dissipates and np.any(tableau.b < 0):
+        warn(
+            f"`method` {name} has a negative weight, so a function under `dissipate` may rise "
+            "in a step. RK44, the SSP methods, BS32 and BSRK85 have none."
+        )
+    return tableau
+
+
+def _most_passes(timing: Timing, max_steps: Any, relaxed: bool, slot_bytes: int) -> int:
+    known = None if timing.count is None or relaxed else max(timing.count, 1)
+    if max_steps is not None:
+        most = positive_integer(max_steps, "max_steps")
+        check_step_count(most, "max_steps", "Lower it.")
+        return min(most, known or most)
+    if known:
+        return known
+    expected = 0 if timing.count is None else min(2 * timing.count + 64, MOST_STEPS)
+    if not timing.save_steps:
+        return max(AMPLE_STEPS, expected)
+    room = int(np.clip(_SAVED_BYTES // max(slot_bytes, 1), *_SAVED_STEPS))
+    return max(expected, _SAVED_STEPS[0]) if expected else room

@@ -1,0 +1,136 @@
+"""Check the span, the steps, the tolerances and the times to save."""
+
+import operator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+
+from .._loops.clocks import count_steps, time_round_off
+from .limits import check_step_count
+from .state import as_arrays, concrete
+
+
+class Timing(eqx.Module):
+    """The user's choices about time, as arrays."""
+
+    t0: Any
+    t1: Any
+    dt: Any
+    rtol: Any
+    atol: Any
+    save_times: Any
+    adaptive: bool = eqx.field(static=True)
+    count: int | None = eqx.field(static=True)  # of fixed steps, if known now
+    save_steps: bool = eqx.field(static=True)
+
+
+def check_timing(t_span: Any, dt: Any, steps: Any, rtol: Any, atol: Any, save_at: Any) -> Timing:
+    if steps is not None and dt is not None:
+        raise ValueError("Both `dt` and `steps` are given. Give the step size or their number.")
+    if steps is not None and (rtol is not None or atol is not None):
+        raise ValueError(
+            "`steps` fixes the steps, while `rtol` and `atol` ask for adaptive ones. Drop one."
+        )
+    try:
+        t0, t1 = t_span
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"`t_span` is {t_span!r}. Give (t0, t1); times to save go in `save_at`."
+        ) from None
+    coarsest = _coarsest_round_off(t0, t1, dt)
+    t0, t1 = _scalar(t0, "t_span"), _scalar(t1, "t_span")
+    adaptive = rtol is not None or atol is not None or (dt is None and steps is None)
+
+    count = None
+    if steps is not None:
+        count = positive_integer(steps, "steps")
+        check_step_count(count, "steps", "Take fewer.")
+    if dt is not None:
+        dt = _scalar(dt, "dt")
+        if concrete(dt) == 0:
+            raise ValueError("`dt` is 0. Give a positive step size, or leave it out.")
+        known = [concrete(x) for x in (t0, t1, dt)]
+        if not adaptive and all(x is not None for x in known):
+            with np.errstate(over="ignore"):
+                needed = float(count_steps(*known, eps=coarsest, numpy=np))
+            check_step_count(needed, "dt", "Use a larger `dt` or a shorter `t_span`.")
+            count = int(needed)
+
+    rtol = None if rtol is None else _scalar(rtol, "rtol")
+    atol = None if atol is None else sizes(atol, "atol", zero_allowed=True)
+    if rtol is not None and (known := concrete(rtol)) is not None and known < 0:
+        raise ValueError(f"`rtol` is {rtol}. Give a tolerance that is not negative.")
+
+    save_steps = isinstance(save_at, str)
+    if save_steps and save_at != "steps":
+        raise ValueError(f'`save_at` is {save_at!r}. Give None, "steps" or an array of times.')
+    times = None if save_steps or save_at is None else _save_times(save_at, t0, t1)
+    t0, t1, dt, rtol = (x if x is None else _in_working_precision(x) for x in (t0, t1, dt, rtol))
+    return Timing(t0, t1, dt, rtol, atol, times, adaptive, count, save_steps)
+
+
+def positive_integer(value: Any, name: str) -> int:
+    try:
+        whole: Any = int(value) if isinstance(value, float) and value.is_integer() else value
+        if (number := operator.index(whole)) >= 1 and not isinstance(value, bool):
+            return number
+    except TypeError:
+        pass
+    raise ValueError(f"`{name}` is {value!r}. Give a positive integer that is not traced.")
+
+
+def sizes(tree: Any, name: str, zero_allowed: bool = False) -> Any:
+    tree = as_arrays(tree, name)
+    for leaf in map(concrete, jax.tree.leaves(tree)):
+        if leaf is not None and (
+            leaf.dtype.kind == "c"
+            or not np.all(np.isfinite(leaf) & ((leaf >= 0) if zero_allowed else (leaf > 0)))
+        ):
+            kind = "not negative" if zero_allowed else "positive"
+            raise ValueError(f"`{name}` holds {leaf}. Give real numbers, finite and {kind}.")
+    return tree
+
+
+def _scalar(value: Any, name: str) -> Any:
+    array = as_arrays(value, name)
+    if not eqx.is_array(array) or array.ndim or array.dtype.kind == "c":
+        raise ValueError(f"`{name}` holds {value!r} where one real number belongs. Give a scalar.")
+    if (known := concrete(array)) is not None and not np.isfinite(known):
+        raise ValueError(f"`{name}` holds {value}. Give a finite number.")
+    return array if isinstance(array, jax.core.Tracer) else np.asarray(array, np.float64)
+
+
+def _in_working_precision(value: Any) -> Any:
+    return value.astype(jnp.result_type(float))
+
+
+def _coarsest_round_off(*values: Any) -> float:
+    dtypes = [x.dtype for x in values if eqx.is_inexact_array(x)]
+    return max(float(jnp.finfo(dtype).eps) for dtype in [np.float64, *dtypes])
+
+
+def _save_times(save_at: Any, t0: Any, t1: Any) -> Any:
+    times = as_arrays(list(save_at) if isinstance(save_at, range) else save_at, "save_at")
+    times = times if eqx.is_array(times) else jnp.asarray(times)
+    if times.ndim > 1 or times.size == 0 or times.dtype.kind in "bc":
+        raise ValueError(
+            f"`save_at` has shape {times.shape} and type {times.dtype}. "
+            'Give None, "steps" or a one-dimensional array of times.'
+        )
+    times = times.reshape(-1)
+    known, start, end = map(concrete, (times, t0, t1))
+    if known is not None and start is not None and end is not None:
+        slack = time_round_off(start, end, _coarsest_round_off(_in_working_precision(known), known))
+        if not np.all((known >= min(start, end) - slack) & (known <= max(start, end) + slack)):
+            raise ValueError(
+                f"`save_at` runs from {known.min()} to {known.max()}, outside `t_span` "
+                f"({start}, {end}). Keep the times inside the span, or widen it."
+            )
+        if np.any(np.diff(known.astype(float)) * np.sign(end - start) < 0):
+            raise ValueError("`save_at` is not sorted. Order the times from t0 towards t1.")
+    # A coarser array keeps its type, which says how far past the span rounding may have put it.
+    return times if times.dtype == np.float32 else _in_working_precision(times)

@@ -1,0 +1,1 @@
+"""Small linear algebra on plain arrays: spans and rank."""

@@ -1,0 +1,1 @@
+"""Time loops, what they save, and their derivatives."""

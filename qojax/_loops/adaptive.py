@@ -1,0 +1,118 @@
+"""The adaptive clock: error norm, PI control and the first step (Hairer, Nørsett and Wanner)."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg.products import weighted_sum
+from .._status import Status
+from .._step.stages import Interval
+from .._step.stepper import Outcome, Stepper
+from .._trees import frozen
+from .clocks import Clock, Proposal, Verdict
+
+_SAFETY = 0.9
+_SHRINK, _GROW = 0.2, 10.0
+# Exponents of this error and the last one, times the order of the estimate (Gustafsson's PI form).
+_PRESENT, _PAST = 0.85, 0.2
+_SMALLEST_PAST_ERROR = 1e-4
+
+
+class Memory(NamedTuple):
+    size: Array  # of the next try
+    log_error: Array  # of the last accepted step
+    retrying: Array
+
+
+class Adaptive(Clock):
+    """Step sizes carry no derivative: gradients are those of the solve on the chosen steps."""
+
+    rtol: Array
+    atol: Array
+    first_try: Array | None
+
+    def is_valid(self) -> Array:
+        valid = super().is_valid() & (self.rtol >= 0) & jnp.all(self.atol >= 0)
+        return valid if self.first_try is None else valid & (jnp.abs(self.first_try) > 0)
+
+    def first_memory(self, stepper: Stepper, y0: Array) -> Memory:
+        size = self.first_try
+        if size is None:
+            size = frozen(self)._first_size(*frozen((stepper, y0)))
+        return Memory(jnp.abs(size), jnp.zeros((), y0.dtype), jnp.array(False))
+
+    def propose(self, index: Array, t: Array, memory: Memory) -> Proposal:
+        last = 1.01 * memory.size >= self.direction * (self.t1 - t)
+        end = jnp.where(last, self.t1, t + self.direction * memory.size)
+        return Proposal(Interval(t, end - t, end), last, last)
+
+    def judge(self, stepper: Stepper, outcome: Outcome, memory: Memory) -> Verdict:
+        stages = outcome.stages
+        sound = outcome.status == Status.SUCCESS.value
+        squared_error = self._squared_error(stepper, outcome)
+        accepted = sound & (squared_error <= 1)
+
+        log_error = 0.5 * jnp.log(squared_error + jnp.finfo(squared_error.dtype).tiny)
+        exponent = jnp.where(accepted, _PAST * memory.log_error - _PRESENT * log_error, -log_error)
+        factor = _SAFETY * jnp.exp(exponent / _error_order(stepper))
+        factor = jnp.where(sound & (factor > _SHRINK), factor, _SHRINK)
+        factor = jnp.minimum(factor, jnp.where(memory.retrying, 1, _GROW))
+        size = factor * jnp.abs(stages.end - stages.t)
+
+        precision = jnp.finfo(size.dtype)
+        stuck = size < 2 * precision.eps * jnp.abs(stages.t) + precision.tiny / precision.eps
+        stuck &= ~accepted | (stages.end != self.t1)
+        cause = jnp.where(sound, Status.STEP_TOO_SMALL.value, outcome.status)
+        log_error = jnp.maximum(log_error, jnp.log(_SMALLEST_PAST_ERROR))
+        memory = Memory(size, jnp.where(accepted, log_error, memory.log_error), ~accepted)
+        return Verdict(accepted, jnp.where(stuck, cause, Status.SUCCESS.value), memory)
+
+    def _inverse_tolerance(self, size: Array) -> Array:
+        precision = jnp.finfo(size.dtype)
+        rtol = jnp.maximum(self.rtol, 4 * precision.eps)
+        return 1 / (self.atol + rtol * size + precision.tiny)
+
+    def _squared_error(self, stepper: Stepper, outcome: Outcome) -> Array:
+        """The embedded estimate or the correction, whichever is more, in units of the tolerance."""
+        stages, tableau = outcome.stages, stepper.tableau
+        weights = self._inverse_tolerance(jnp.maximum(jnp.abs(stages.start), jnp.abs(stages.y)))
+
+        def against(lower_order: Any) -> Array:
+            difference = stages.h * weighted_sum(tableau.b - lower_order, stages.slopes)
+            return jnp.mean((weights * difference) ** 2)
+
+        error = against(tableau.b_embedded)
+        if tableau._b_coarse is not None:
+            blend = error + 0.01 * against(tableau._b_coarse)
+            error = jnp.where(blend == 0, 0, error * (error / blend))
+        return jnp.maximum(error, jnp.mean((weights * outcome.disturbance) ** 2))
+
+    def _first_size(self, stepper: Stepper, y0: Array) -> Array:
+        """From the first and second derivatives. Every fallback is relative to the span."""
+        span = jnp.abs(self.t1 - self.t0)
+        weights = self._inverse_tolerance(jnp.maximum(jnp.abs(y0), 1e-3 * jnp.max(jnp.abs(y0))))
+
+        def norm(vector: Array) -> Array:
+            return jnp.sqrt(jnp.mean((weights * vector) ** 2))
+
+        slope = stepper.field(self.t0, y0)
+        probe = 0.01 * norm(y0) / norm(slope)
+        probe = jnp.where((probe > 0) & (probe < jnp.inf), probe, 1e-6 * span)
+        probe = jnp.minimum(probe, span / 2).astype(span.dtype)
+        h = self.direction * probe
+        later = stepper.field(self.t0 + h, y0 + h.astype(y0.dtype) * slope)
+        # In units of 100 probes, the time over which the solution changes by its own size.
+        unit = 100 * probe
+        change = jnp.maximum(unit * norm(slope), unit * 100 * norm(later - slope))
+        size = unit * jnp.minimum((0.01 / change) ** (1 / _error_order(stepper)), 1)
+        size = jnp.where(size > 0, size, probe)
+        return jnp.maximum(size, 16 * jnp.finfo(size.dtype).eps * jnp.abs(self.t0))
+
+
+def _error_order(stepper: Stepper) -> int:
+    """The power of h in the error estimate."""
+    tableau = stepper.tableau
+    if tableau._b_coarse is not None or tableau.embedded_order is None:
+        return tableau.order
+    return min(tableau.order, tableau.embedded_order) + 1

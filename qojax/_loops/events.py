@@ -1,0 +1,112 @@
+"""The time at which the event function changes sign within a step, and its derivative."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._step.stepper import Stepper
+from .._traced import Traced
+from .._trees import differentiable_if, frozen, select
+from .march import Settings, march
+from .partial_steps import partial_steps, step_to
+from .records import State
+from .sweep import Advance
+
+_MOST_ITERATIONS = 200
+
+
+class _End(NamedTuple):
+    t: Array
+    value: Array  # times the starting sign, so positive before the event
+
+
+class _Bracket(NamedTuple):
+    before: _End
+    after: _End
+    trial: Array
+    last_crossed: Array
+    crossed: Array
+
+
+def locate(
+    stepper: Stepper,
+    event: Traced,
+    start: State,
+    latest: Array,
+    side: Array,
+    wanted: Array,
+    settings: Settings,
+) -> tuple[Array, Array]:
+    """The first time past the sign change, to round-off, and whether there was one by `latest`."""
+    bracket = _shrink(*frozen((stepper, event, start, latest, side)), wanted, settings)
+    problem = differentiable_if(wanted, (stepper, event, start))
+    return _with_derivative(bracket.after.t, problem, wanted, settings=settings), bracket.crossed
+
+
+def _shrink(
+    stepper: Stepper,
+    event: Traced,
+    start: State,
+    latest: Array,
+    side: Array,
+    wanted: Array,
+    settings: Settings,
+) -> _Bracket:
+    """The Illinois method, bisecting at every fourth try so that it cannot crawl."""
+
+    def body(index: Array, _: None, bracket: _Bracket, __: None) -> Advance:
+        t = bracket.trial
+        tried = _End(t, side * event(t, step_to(stepper, start, t, wanted).y))
+        crossed = ~(tried.value > 0)
+        damping = jnp.where(crossed == bracket.last_crossed, 0.5, 1).astype(tried.value.dtype)
+        before, after = (_End(end.t, damping * end.value) for end in bracket[:2])
+        before, after = select(crossed, (before, tried), (tried, after))
+
+        width = after.t - before.t
+        margin = jnp.finfo(t.dtype).eps * (jnp.abs(start.t) + jnp.abs(after.t)) / jnp.abs(width)
+        share = before.value / (before.value - after.value)
+        share = jnp.where((index % 4 == 3) | jnp.isnan(share), 0.5, share)
+        trial = before.t + jnp.clip(share, margin, 1 - margin) * width
+        running = (margin < 0.5) & (tried.value != 0)
+        bracket = _Bracket(before, after, trial, crossed, bracket.crossed | crossed)
+        return Advance(None, bracket, jnp.array(True), running)
+
+    before = _End(start.t, side * event(*start))
+    bracket = _Bracket(
+        before, before._replace(t=latest), latest, jnp.array(False), jnp.array(False)
+    )
+    return march(
+        body,
+        None,
+        bracket,
+        length=_MOST_ITERATIONS,
+        running=wanted,
+        open_ended=True,
+        settings=settings,
+    ).tally
+
+
+@eqx.filter_custom_jvp
+def _with_derivative(t: Array, problem: tuple, wanted: Array, *, settings: Settings) -> Array:
+    return t
+
+
+@_with_derivative.def_jvp
+def _implicit_rule(primals: tuple, tangents: tuple, *, settings: Settings) -> tuple[Array, Array]:
+    """dt = -(dg at fixed t) / (dg/dt), with g taken along the closing step."""
+    t, (_, problem, wanted) = _with_derivative(*primals, settings=settings), primals
+
+    def value(t: Array, problem: tuple) -> Array:
+        stepper, event, start = problem
+        starts = State(start.t[None], start.y[None])
+        return event(t, partial_steps(stepper, starts, t[None], wanted.astype(int), settings).ys[0])
+
+    rate = jax.jvp(lambda t: value(t, problem), (t,), (jnp.ones_like(t),))[1]
+    change = eqx.filter_jvp(lambda problem: value(t, problem), (problem,), (tangents[1],))[1]
+    if change is None:
+        return t, jnp.zeros_like(t)
+    usable = wanted & (jnp.abs(rate) > 0)
+    return t, (-jnp.where(usable, change, 0) / jnp.where(usable, rate, 1)).astype(t.dtype)

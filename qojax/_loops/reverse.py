@@ -1,0 +1,134 @@
+"""The reverse sweep of a loop, with binomial checkpointing (Griewank, 1992).
+
+Only `checkpoints` carries are kept at a time, and the rest are computed again. The schedule is
+worked out as the sweep runs, so it serves loops of unknown length and compiles the body twice.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from equinox.internal import unvmap_max
+from jax import Array, lax
+
+from .._traced import Traced
+from .._trees import select
+from .sweep import Carry, Loop, advance, read, write
+
+_CHEAP_BYTES = 2**24
+_OPEN_ENDED_RANGE = 64, 512
+
+
+class _Cotangents(NamedTuple):
+    constants: Any
+    state: Any
+    inputs: Any
+
+
+class _Stack(NamedTuple):
+    carries: Carry
+    positions: Array
+    top: Array
+
+
+def default_checkpoints(loop: Loop, carry_bytes: int) -> int:
+    """Everything while that is cheap; then √(2n), the fewest that repeat no pass twice."""
+    cheap = _CHEAP_BYTES // carry_bytes
+    if loop.open_ended:
+        return min(max(cheap, _OPEN_ENDED_RANGE[0]), _OPEN_ENDED_RANGE[1])
+    return loop.length if loop.length <= cheap else math.isqrt(2 * loop.length) + 1
+
+
+def sweep_back(
+    loop: Loop,
+    body: Traced,
+    start: Carry,
+    inputs: Any,
+    count: Array,
+    wanted: Any,
+    cotangents: tuple[Any, Any],
+    checkpoints: int | None,
+    lanes: int,
+) -> _Cotangents:
+    """Cotangents of the `wanted` constants, the first state and the inputs."""
+    of_state, of_records = cotangents
+    varied, held = eqx.partition(body, wanted)
+    carry_bytes = lanes * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(start))
+    kept = max(1, min(checkpoints or default_checkpoints(loop, carry_bytes), loop.length))
+
+    def descend(progress: tuple[_Stack, Array]) -> tuple[_Stack, Array]:
+        stack, last = progress
+        position = read(stack.positions, stack.top)
+        stop = position + _stride(last + 1 - position, kept - stack.top)
+        carry = lax.fori_loop(
+            position,
+            stop,
+            lambda index, carry: advance(body, index, carry, inputs)[0],
+            read(stack.carries, stack.top),
+        )
+        carries, positions = write(stack[:2], (carry, stop), stack.top + 1)
+        return _Stack(carries, positions, stack.top + 1), last
+
+    def undo_pass(progress: tuple[_Stack, Array, _Cotangents]) -> tuple[_Stack, Array, _Cotangents]:
+        stack, last, total = progress
+        stack, _ = lax.while_loop(
+            lambda p: read(p[0].positions, p[0].top) < p[1], descend, (stack, last)
+        )
+        carry = read(stack.carries, stack.top)
+
+        def one_pass(varied: Traced, state: Any, one_input: Any) -> tuple:
+            result = eqx.combine(varied, held)(last, state, carry.tally, one_input)
+            return (result.state, result.record), (result.moved, result.slot, result.saved)
+
+        (_, record), pull, (moved, slot, saved) = jax.vjp(
+            one_pass, varied, carry.state, read(inputs, last), has_aux=True
+        )
+        if loop.slots:
+            record = select(saved, read(of_records, slot), _zeros(record))
+        constants, state, one_input = pull((total.state, record))
+        # Selected, not multiplied: a pass that failed may have NaN derivatives.
+        counts = carry.running & moved
+        total = _Cotangents(
+            jax.tree.map(lambda a, b: a + jnp.where(counts, b, 0), total.constants, constants),
+            select(counts, state, total.state),
+            write(total.inputs, select(counts, one_input, _zeros(one_input)), last),
+        )
+        return stack._replace(top=stack.top - 1), last - 1, total
+
+    # One place more than `kept`, for the pass being undone.
+    places = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (kept + 1, *leaf.shape)), start)
+    stack = _Stack(places, jnp.zeros(kept + 1, int), jnp.zeros((), int))
+    total = _Cotangents(_zeros(varied), of_state, _zeros(inputs))
+    last = unvmap_max(count) - 1
+    total = lax.while_loop(lambda p: p[1] >= 0, undo_pass, (stack, last, total))[2]
+
+    # A member on its way to infinity has infinite derivatives. If the loss left it out, it adds 0.
+    left_out = jnp.array(True)
+    for leaf in jax.tree.leaves(cotangents):
+        left_out &= jnp.all(leaf == 0)
+    return jax.tree.map(lambda leaf: jnp.where(left_out & jnp.isnan(leaf), 0, leaf), total)
+
+
+def _stride(passes: Array, places: Array) -> Array:
+    """How far to go before the next checkpoint, with `places` of them left for `passes` passes.
+
+    c places and r repetitions undo β(c, r) = (c + r)! / (c! r!) passes.
+    """
+
+    def one_more(found: tuple) -> tuple:
+        repeats, _, before, reach = found
+        grown = jnp.round(reach.astype(float) * (places + repeats + 1) / (repeats + 1))
+        return repeats + 1, before, reach, jnp.minimum(grown, 2.0**30).astype(int)
+
+    one = jnp.ones_like(passes)
+    _, earlier, before, reach = lax.while_loop(
+        lambda found: (found[3] < passes) & (places > 1), one_more, (one, 0 * one, one, places + 1)
+    )
+    stride = jnp.maximum(jnp.maximum(earlier, passes - (reach - before)), 1)
+    return jnp.where(places > 1, jnp.minimum(stride, passes - 1), passes - 1)
+
+
+def _zeros(tree: Any) -> Any:
+    return jax.tree.map(jnp.zeros_like, tree)

@@ -1,0 +1,124 @@
+"""What a solve saves: the end, every step, or given times."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._linalg.gram_schmidt import pick
+from .._status import Status
+from .._step.stepper import Diagnostics, Stepper
+from .._trees import select
+from .march import Settings
+from .partial_steps import partial_steps
+from .records import Run, State
+from .sweep import read, write
+
+
+class Entry(NamedTuple):
+    record: Any = None
+    slot: Array | None = None
+    saved: Array | None = None
+
+
+class Saved(NamedTuple):
+    ts: Array
+    ys: Array
+    diagnostics: Diagnostics | None = None
+
+
+class Saver(eqx.Module):
+    """Saves the end only."""
+
+    @property
+    def slots(self) -> int:
+        return 0
+
+    def first_cursor(self) -> Any:
+        return None
+
+    def enter(
+        self, index: Array, cursor: Any, old: State, new: State, notes: Diagnostics, moved: Array
+    ) -> tuple[Entry, Any]:
+        """What to record of one try, and the cursor after it."""
+        return Entry(), None
+
+    def finish(
+        self, stepper: Stepper, run: Run, records: Any, settings: Settings
+    ) -> tuple[Run, Saved]:
+        reached = run.tally.status <= Status.EVENT.value
+        ts, ys = (jnp.where(reached, leaf, jnp.nan)[None] for leaf in run.end)
+        return run, Saved(ts, ys)
+
+
+class StepSaver(Saver):
+    most_steps: int = eqx.field(static=True)
+    every_try_moves: bool = eqx.field(static=True)  # then a batch shares its slot
+    diagnose: bool = eqx.field(static=True)
+
+    @property
+    def slots(self) -> int:
+        return self.most_steps + 1
+
+    def first_cursor(self) -> Any:
+        return None if self.every_try_moves else jnp.ones((), int)
+
+    def enter(
+        self, index: Array, cursor: Any, old: State, new: State, notes: Diagnostics, moved: Array
+    ) -> tuple[Entry, Any]:
+        record = new, notes if self.diagnose else None
+        if cursor is None:
+            return Entry(record, index + 1, moved), None
+        return Entry(record, cursor, moved), cursor + moved
+
+    def finish(
+        self, stepper: Stepper, run: Run, records: Any, settings: Settings
+    ) -> tuple[Run, Saved]:
+        states, diagnostics = records
+        states = jax.tree.map(lambda rows, first: rows.at[0].set(first), states, run.start)
+        if run.closing_step is not None:
+            moved, notes = run.closing_step
+            both, slot = (states, diagnostics), run.tally.steps
+            record = select(moved, (run.end, notes if self.diagnose else None), read(both, slot))
+            states, diagnostics = write(both, record, slot)
+        return run, Saved(states.t, states.y, jax.tree.map(lambda rows: rows[1:], diagnostics))
+
+
+class TimeSaver(Saver):
+    """Records the start of each step that holds a wanted time, and steps there afterwards."""
+
+    ts: Array
+    direction: Array
+
+    @property
+    def slots(self) -> int:
+        return len(self.ts) + 1
+
+    def first_cursor(self) -> Any:
+        return jnp.zeros((), int)
+
+    def enter(
+        self, index: Array, cursor: Any, old: State, new: State, notes: Diagnostics, moved: Array
+    ) -> tuple[Entry, Any]:
+        ahead = lax.stop_gradient(jnp.append(self.direction * self.ts, jnp.inf))
+        now = lax.stop_gradient(jnp.where(moved, self.direction * new.t, -jnp.inf))
+        after = lax.while_loop(lambda slot: pick(ahead, slot) < now, lambda slot: slot + 1, cursor)
+        return Entry(old, cursor, after > cursor), after
+
+    def finish(
+        self, stepper: Stepper, run: Run, records: Any, settings: Settings
+    ) -> tuple[Run, Saved]:
+        records = write(records, run.before_closing, run.tally.cursor)
+        # Several times within one step share the record of the first.
+        slots = jnp.arange(len(self.ts))
+        sources = lax.cummax(jnp.where(jnp.isnan(records.t[:-1]), 0, slots))
+        starts = jax.tree.map(lambda rows: rows[sources], records)
+
+        reached = self.direction * (self.ts - run.end.t) <= 0
+        reached &= run.tally.status < Status.TOO_FEW_STAGES.value
+        steps = partial_steps(stepper, starts, self.ts, jnp.sum(reached), settings)
+        spoiled = (run.tally.status <= Status.EVENT.value) & (steps.status != Status.SUCCESS.value)
+        tally = run.tally._replace(status=jnp.where(spoiled, steps.status, run.tally.status))
+        return run._replace(tally=tally), Saved(jnp.where(reached, self.ts, jnp.nan), steps.ys)

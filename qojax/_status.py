@@ -1,0 +1,66 @@
+"""How a solve ended. Failure travels as one of these codes and is raised once, at the top."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The values of `Solution.status`."""
+
+    SUCCESS = 0
+    EVENT = 1
+    PROJECTION_FAILED = 2
+    NON_FINITE = 3
+    MAX_STEPS = 4
+    STEP_TOO_SMALL = 5
+    STAGE_FAILED = 6
+    TOO_FEW_STAGES = 7
+    BAD_INPUT = 8
+
+
+# Inside the time loop only.
+RUNNING = -1
+CLOSING = -2  # one step of a length still to be found remains
+
+EXPLANATIONS = {
+    Status.SUCCESS: "The solve reached the end of `t_span`.",
+    Status.EVENT: "The solve stopped where `event` changed sign.",
+    Status.PROJECTION_FAILED: (
+        "The projection failed: no point near the step's result has the required invariants. "
+        "Use a smaller `dt`, adaptive steps or a method with more stages; give the projection a "
+        "`scale` if the components differ in size; and check that `f` conserves each function."
+    ),
+    Status.NON_FINITE: (
+        "The state, `f` or an invariant became NaN or infinite. Use a smaller `dt` or adaptive "
+        "steps, and check `y0`, `args` and the domain of `f`."
+    ),
+    Status.MAX_STEPS: (
+        "The solve ran out of steps. Raise `max_steps`, loosen `rtol` and `atol`, or use an "
+        "implicit method if the problem is stiff."
+    ),
+    Status.STEP_TOO_SMALL: (
+        "The step size fell to the round-off of the time: the solution probably blows up here. "
+        "Shorten `t_span`, or loosen `rtol` and `atol`."
+    ),
+    Status.STAGE_FAILED: (
+        "An implicit stage did not converge. Use a smaller `dt` or adaptive steps, or give "
+        "`Split` a `solve` for the implicit part."
+    ),
+    Status.TOO_FEW_STAGES: (
+        "`method` has too few stages for this many independent invariants: a projection along "
+        "the slopes needs one more stage than invariants. Choose a `method` with more stages, "
+        "or `QuasiOrthogonal(extra_slopes=...)`, or `Orthogonal()`, or more `embedded` weights."
+    ),
+    Status.BAD_INPUT: (
+        "A traced argument is invalid. `t_span` and `dt` must be finite and `dt` not zero, "
+        "`rtol` and `atol` not negative, `scale` positive, and `save_at` sorted and inside "
+        "`t_span`."
+    ),
+}
+
+
+class SolveError(RuntimeError):
+    """A solve failed. `solution` holds everything computed up to the failure."""
+
+    def __init__(self, message: str, solution: object = None) -> None:
+        super().__init__(message)
+        self.solution = solution

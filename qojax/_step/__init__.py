@@ -1,0 +1,1 @@
+"""One step: the stages, then a projection."""

@@ -1,0 +1,102 @@
+"""The equations that a projected step must satisfy, and the derivative of their root."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from .._linalg.gram_schmidt import gram_schmidt, solve_least_norm
+from .._linalg.products import combine, dot, inner_products
+from .invariants import Invariants
+
+
+class Point(NamedTuple):
+    y: Float[Array, " m"]
+    stretch: Float[Array, ""]  # γ - 1; zero unless the strategy relaxes the step
+
+
+class Search(NamedTuple):
+    """Orthonormal directions, padded with zero rows, and how each one stretches the step."""
+
+    directions: Float[Array, "k m"]
+    stretches: Float[Array, " k"] | None
+
+    def unscaled(self, scale: Array | int) -> "Search":
+        return Search(self.directions * scale, self.stretches)
+
+    def move(self, point: Point, lengths: Float[Array, " k"]) -> Point:
+        y = point.y + combine(lengths, self.directions)
+        if self.stretches is None:
+            return Point(y, point.stretch)
+        return Point(y, point.stretch + dot(self.stretches, lengths))
+
+
+class Equations(eqx.Module):
+    """G(t + (γ - 1) delay, y) = target + (γ - 1) change."""
+
+    invariants: Invariants
+    t: Float[Array, ""]
+    target: Float[Array, " l"]
+    change: Float[Array, " l"] | None  # None where γ is always 1
+    delay: Float[Array, ""] | None  # None where γ leaves the time alone
+
+    def _time(self, point: Point) -> Array:
+        return self.t if self.delay is None else self.t + point.stretch * self.delay
+
+    def residual(self, point: Point) -> Float[Array, " l"]:
+        residual = self.invariants.values(self._time(point), point.y) - self.target
+        return residual if self.change is None else residual - point.stretch * self.change
+
+    def gradients(self, point: Point) -> Float[Array, "l m"]:
+        return self.invariants.gradients(self._time(point), point.y)
+
+    def jacobian(self, point: Point, search: Search) -> Float[Array, "l k"]:
+        """The derivative of the residual along each direction."""
+        jacobian = inner_products(self.gradients(point), search.directions)
+        if search.stretches is None or self.change is None:
+            return jacobian
+        by_stretch = -self.change
+        if self.delay is not None:
+            by_time = self.invariants.time_derivatives(self._time(point), point.y)
+            by_stretch += self.delay.astype(by_time.dtype) * by_time
+        return jacobian + by_stretch[:, None] * search.stretches
+
+
+class Root(NamedTuple):
+    """`point = base + lengths @ directions`, with what its derivative needs to know."""
+
+    point: Point
+    lengths: Float[Array, " k"]
+    weights: Float[Array, " l"]  # bring the equations to a common size
+    squared_floors: Float[Array, " l"]  # weighted rows shorter than this are degenerate
+
+
+@eqx.filter_custom_jvp
+def with_implicit_derivative(root: Root, equations: Equations, base: Point, search: Search) -> Root:
+    """`root`, differentiated by the implicit function theorem and not through the iterations."""
+    return root
+
+
+@with_implicit_derivative.def_jvp
+def _implicit_rule(primals: tuple, tangents: tuple) -> tuple[Root, Root]:
+    root = with_implicit_derivative(*primals)
+    _, equations, base, search = primals
+    d_equations = tangents[1]  # None where constant, so that 0 × ∞ cannot arise
+    d_base, d_search = jax.tree.map(
+        lambda value, tangent: jnp.zeros_like(value) if tangent is None else tangent,
+        (base, search),
+        tuple(tangents[2:]),
+    )
+    carried = d_search.move(d_base, root.lengths)  # the motion of the point at fixed lengths
+    _, d_residual = eqx.filter_jvp(
+        Equations.residual, (equations, root.point), (d_equations, carried)
+    )
+    rows = root.weights[:, None] * equations.jacobian(root.point, search)
+    basis = gram_schmidt(rows, root.squared_floors)
+    still = jnp.zeros_like(root.weights)
+    d_residual = still if d_residual is None else root.weights * d_residual
+    d_lengths = -solve_least_norm(basis, d_residual)
+    return root, Root(search.move(carried, d_lengths), d_lengths, still, still)

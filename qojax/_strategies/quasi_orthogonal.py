@@ -1,0 +1,82 @@
+"""The quasi-orthogonal projection of Najafian and Vermeire."""
+
+from typing import Any, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._linalg.factorise import by_gram_schmidt, by_qr
+from .._linalg.span import fill_the_space, projected_basis
+from .._step.equations import Search
+from .._step.strategy import Projection, Step
+from .._tableau import AdditiveTableau, Tableau
+
+_BASES = ("auto", "qr", "gram-schmidt")
+_LARGEST_SMALL_STATE = 64
+_HIGHEST_CUT = 1e-4
+
+
+class QuasiOrthogonal(Projection):
+    """Correct along P∇G, with P the orthogonal projector on the span of the step's slopes.
+
+    This is the shortest correction that keeps every linear invariant, and it keeps the step size.
+
+    Args:
+        basis: how the slopes are factored: "qr" (`jnp.linalg.qr`), "gram-schmidt" (unrolled, so
+            it fuses with the step) or "auto", which picks by the size of the state.
+        scale: typical sizes of the state's components, shaped like `y0` or a prefix of it.
+            Lengths and angles are measured after dividing by them.
+        extra_slopes: further values of `f` to widen the span, if invariants cost an order.
+    """
+
+    basis: Literal["auto", "qr", "gram-schmidt"] = eqx.field(static=True, default="auto")
+    scale: Any = None
+    extra_slopes: int = eqx.field(static=True, default=0)
+
+    def __check_init__(self) -> None:
+        if self.basis not in _BASES:
+            raise ValueError(f"`basis` is {self.basis!r}. Choose one of {_BASES}.")
+        if not isinstance(self.extra_slopes, int) or self.extra_slopes < 0:
+            raise ValueError(
+                f"`extra_slopes` is {self.extra_slopes!r}. Give an integer, 0 or more."
+            )
+
+    def directions(self, step: Step) -> Array:
+        factorise = by_gram_schmidt if self._unrolled(step) else by_qr
+        return projected_basis(_unit_slopes(step), step.gradients, factorise, _faintest(step))
+
+    def capacity(self, tableau: Tableau | AdditiveTableau) -> int:
+        return tableau.stages + self.extra_slopes - 1
+
+    def _search(self, step: Step) -> Search:
+        return Search(self.directions(step), None)  # orthonormal already
+
+    def _extra_slopes(self) -> int:
+        return self.extra_slopes
+
+    def _shortcut(self, step: Step) -> tuple[Array, Array] | None:
+        count, size = step.slopes.shape
+        if size > count or not self._unrolled(step) or type(self) is not QuasiOrthogonal:
+            return None
+        needed = size <= len(step.gradients) + 1  # then none of them is optional
+        faintest = jnp.zeros((), step.y.dtype) if needed else _faintest(step)
+        return step.gradients, fill_the_space(_unit_slopes(step), faintest)
+
+    def _unrolled(self, step: Step) -> bool:
+        small = len(step.y) <= _LARGEST_SMALL_STATE
+        return self.basis == "gram-schmidt" or (self.basis == "auto" and small)
+
+
+def _unit_slopes(step: Step) -> Array:
+    """The slopes at a size whose squares can neither overflow nor underflow."""
+    size = lax.stop_gradient(jnp.sum(jnp.abs(step.slopes[0]) + jnp.abs(step.slopes[-1])))
+    return step.slopes * (1 / (size + jnp.finfo(size.dtype).tiny ** 0.5))
+
+
+def _faintest(step: Step) -> Array:
+    """A slope whose new part is σ points out of the true span by eps/σ.
+
+    Using it for a correction λ > σ would move linear invariants by more than round-off.
+    """
+    return jnp.minimum(jnp.sum(jnp.abs(step.residuals)) / 4, _HIGHEST_CUT)

@@ -1,0 +1,39 @@
+"""A function traced once, with every array that it closes over made an explicit leaf."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.core
+from jax.extend import core
+
+
+class Traced(eqx.Module):
+    """A pytree that can be called. Derivative rules can reach its constants, unlike a closure's."""
+
+    constants: list
+    jaxpr: core.Jaxpr = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+
+    def __call__(self, *arguments: Any) -> Any:
+        results = jax.core.eval_jaxpr(self.jaxpr, self.constants, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(self.structure, results)
+
+    @property
+    def shapes(self) -> Any:
+        """The shapes and dtypes of the result."""
+        return jax.tree.unflatten(self.structure, [out.aval for out in self.jaxpr.outvars])
+
+
+def trace(function: Callable, *examples: Any) -> Traced:
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    return Traced(list(closed.consts), closed.jaxpr, jax.tree.structure(shapes))
+
+
+def apply_equation(equation: core.JaxprEqn, operands: list) -> list:
+    """Evaluate one equation of a jaxpr."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return list(results) if primitive.multiple_results else [results]

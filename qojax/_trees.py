@@ -1,0 +1,40 @@
+"""Small operations on whole pytrees."""
+
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+
+Tree = TypeVar("Tree")
+
+
+def select(condition: jax.Array, chosen: Tree, otherwise: Any) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def frozen(tree: Tree) -> Tree:
+    """`stop_gradient` on the arrays of a pytree, leaving its other leaves as they are."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.Array) else x, tree)
+
+
+def differentiable_if(condition: jax.Array, tree: Tree) -> Tree:
+    """`tree`, with a zero derivative unless `condition`: even a NaN cotangent stops here."""
+
+    def gate(leaf: Any) -> Any:
+        if isinstance(leaf, jax.core.Tracer) and eqx.is_inexact_array(leaf):
+            return _gated(condition, leaf)
+        return leaf
+
+    return jax.tree.map(gate, tree)
+
+
+@jax.custom_jvp
+def _gated(condition: jax.Array, value: jax.Array) -> jax.Array:
+    return value
+
+
+@_gated.defjvp
+def _gated_rule(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    return _gated(*primals), jnp.where(primals[0], tangents[1], 0)

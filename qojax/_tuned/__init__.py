@@ -1,0 +1,1 @@
+"""What exists only for speed on the CPU. Nothing here changes the mathematics."""

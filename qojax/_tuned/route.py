@@ -1,0 +1,112 @@
+"""Choose how a loop is compiled, from the platform, the batch and the size of the state."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend import core
+from jax.interpreters import partial_eval
+
+from .one_kernel import as_one_kernel
+from .unroll import unroll
+
+_LARGEST_UNROLLED_STATE = 12
+_LARGEST_ONE_KERNEL_STATE = 128
+# Up to this many members, one kernel each beats a dispatch for every operation.
+_LARGEST_BATCH_IN_TURN = 4
+# XLA runs operations in order on one thread while none of their buffers is larger.
+_VECTOR_BYTES = 512
+# State entries in a block of members: what fits a CPU's cache, or an accelerator's memory.
+_CPU_BLOCK, _ACCELERATOR_BLOCK = 2**15, 2**24
+
+
+class Job(NamedTuple):
+    function: Callable  # (members run together, *operands of one member) -> its results
+    state_size: int
+    tuned: bool
+
+
+def run_plainly(job: Job, operands: Sequence[Array], batched: Sequence[bool] | None) -> list:
+    if batched is None:
+        return job.function(1, *operands)
+    return _vectorised(job, len(operands[batched.index(True)]), batched)(*operands)
+
+
+def run_on_accelerator(job: Job, operands: Sequence[Array], batched: Sequence[bool] | None) -> list:
+    if batched is None:
+        return job.function(1, *operands)
+    most = _ACCELERATOR_BLOCK // job.state_size
+    return _in_blocks(lambda lanes: _vectorised(job, lanes, batched), most, operands, batched)
+
+
+def run_on_cpu(job: Job, operands: Sequence[Array], batched: Sequence[bool] | None) -> list:
+    flags = batched or [False] * len(operands)
+    members = len(operands[flags.index(True)]) if batched else 1
+    unrolled = job.tuned and job.state_size <= _LARGEST_UNROLLED_STATE
+    if not members:
+        return run_plainly(job, operands, batched)
+
+    def for_block(lanes: int) -> Callable:
+        if not unrolled:
+            return _vectorised(job, lanes, batched) if batched else partial(job.function, 1)
+        jaxpr = _traced(partial(job.function, lanes), operands, flags)
+        if batched and lanes > 1:
+            return lambda *block: unroll(jaxpr, block, flags, lanes)
+
+        def alone(*block: Array) -> list:
+            member = [x[0] if flag else x for x, flag in zip(block, flags, strict=True)]
+            results = unroll(jaxpr, member, [False] * len(flags), 0)
+            return [result[None] for result in results] if batched else results
+
+        return alone
+
+    def run(most: int, *operands: Array) -> list:
+        return _in_blocks(for_block, most, operands, flags) if batched else for_block(1)(*operands)
+
+    if job.tuned and members <= _LARGEST_BATCH_IN_TURN and (unrolled or not batched):
+        one_by_one = partial(run, 1)
+        small = job.state_size <= _LARGEST_ONE_KERNEL_STATE
+        return as_one_kernel(one_by_one, operands) if small else one_by_one(*operands)
+    lanes = _VECTOR_BYTES // jnp.zeros(()).dtype.itemsize
+    return run(lanes if unrolled else _CPU_BLOCK // job.state_size, *operands)
+
+
+def _vectorised(job: Job, lanes: int, batched: Sequence[bool]) -> Callable:
+    return jax.vmap(partial(job.function, lanes), [0 if flag else None for flag in batched])
+
+
+def _traced(function: Callable, operands: Sequence, batched: Sequence[bool]) -> core.ClosedJaxpr:
+    """The jaxpr for one member, without its dead code."""
+    pairs = zip(operands, batched, strict=True)
+    shapes = [jax.ShapeDtypeStruct(x.shape[int(flag) :], x.dtype) for x, flag in pairs]
+    closed = jax.make_jaxpr(function)(*shapes)
+    jaxpr, _ = partial_eval.dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals), True)
+    return core.ClosedJaxpr(jaxpr, closed.consts)
+
+
+def _in_blocks(
+    for_block: Callable[[int], Callable], most: int, operands: Sequence, batched: Sequence[bool]
+) -> list:
+    """Work through a batch in equal blocks of at most `most`, filled up with its last member."""
+    members = len(operands[batched.index(True)])
+    count = -(-members // max(most, 1))
+    if count <= 1:
+        return for_block(members)(*operands)
+    lanes = -(-members // count)
+    lanes = min(most, -(-lanes // 8) * 8) if lanes > 8 else lanes  # whole SIMD vectors
+    count, function = -(-members // lanes), for_block(lanes)
+
+    def blocked(x: Array) -> Array:
+        filler = jnp.broadcast_to(x[-1:], (count * lanes - members, *x.shape[1:]))
+        return jnp.concatenate([x, filler]).reshape(count, lanes, *x.shape[1:])
+
+    def one_block(block: list) -> list:
+        return function(
+            *(x if own is None else own for x, own in zip(operands, block, strict=True))
+        )
+
+    blocks = [blocked(x) if flag else None for x, flag in zip(operands, batched, strict=True)]
+    return [y.reshape(count * lanes, *y.shape[2:])[:members] for y in lax.map(one_block, blocks)]

@@ -1,0 +1,56 @@
+"""Which values of a jaxpr differ between the members of a batch."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from jax.extend import core
+
+CALLS = {
+    **{"jit": "jaxpr", "closed_call": "call_jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr"},
+    **{"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"},
+}
+
+
+def varying_results(function: Any, arguments: Sequence[bool]) -> list[bool]:
+    jaxpr = getattr(function, "jaxpr", function)
+    varying = {variable for variable, flag in zip(jaxpr.invars, arguments, strict=True) if flag}
+
+    def read(variables: list) -> list[bool]:
+        return [not isinstance(v, core.Literal) and v in varying for v in variables]
+
+    for equation in jaxpr.eqns:
+        flags = varying_outputs(equation, read(equation.invars))
+        varying.update(v for v, flag in zip(equation.outvars, flags, strict=True) if flag)
+    return read(jaxpr.outvars)
+
+
+def varying_outputs(equation: core.JaxprEqn, flags: list[bool]) -> list[bool]:
+    name, params, count = equation.primitive.name, equation.params, len(equation.outvars)
+    if not any(flags) or name.startswith("unvmap_"):
+        return [False] * count
+    if name in CALLS:
+        return varying_results(params[CALLS[name]], flags)
+    if name == "cond" and not flags[0]:
+        branches = [varying_results(branch, flags[1:]) for branch in params["branches"]]
+        return [any(column) for column in zip(*branches, strict=True)]
+    if name == "scan":
+        first = params["num_consts"]
+        return _settled(params["jaxpr"], flags, slice(first, first + params["num_carry"]))
+    if name == "while":
+        tested = params["cond_nconsts"]
+        carried = slice(params["body_nconsts"], len(flags) - tested)
+        carry = _settled(params["body_jaxpr"], flags[tested:], carried)
+        (ends_apart,) = varying_results(params["cond_jaxpr"], flags[:tested] + carry)
+        return [flag or ends_apart for flag in carry]
+    return [True] * count
+
+
+def _settled(body: Any, flags: list[bool], carried: slice) -> list[bool]:
+    """The flags of a loop body's results, once those of its carry have stopped spreading."""
+    flags = list(flags)
+    while True:
+        results = varying_results(body, flags)
+        carry = [a or b for a, b in zip(flags[carried], results, strict=False)]
+        if carry == flags[carried]:
+            return carry + results[len(carry) :]
+        flags[carried] = carry
