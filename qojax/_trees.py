@@ -24,17 +24,7 @@ def differentiable_if(condition: jax.Array, tree: Tree) -> Tree:
 
     def gate(leaf: Any) -> Any:
         if isinstance(leaf, jax.core.Tracer) and eqx.is_inexact_array(leaf):
-            return _gated(condition, leaf)
+            return jnp.where(condition, leaf, jax.lax.stop_gradient(leaf))
         return leaf
 
     return jax.tree.map(gate, tree)
-
-
-@jax.custom_jvp
-def _gated(condition: jax.Array, value: jax.Array) -> jax.Array:
-    return value
-
-
-@_gated.defjvp
-def _gated_rule(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
-    return _gated(*primals), jnp.where(primals[0], tangents[1], 0)
