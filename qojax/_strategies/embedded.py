@@ -56,8 +56,7 @@ def embedded_weights(
         return rows
 
     euler, *others = np.eye(count)
-    second = next((row for known, row in _PUBLISHED if known == tableau), tableau.b_embedded)
-    second = np.full(count, 1 / count) if second is None else np.array(second)
+    second = _second_weights(tableau)
     rows = [b]
     # Single stages complete the set, the latest first: they differ most from Euler's.
     for row in [*([euler, second] if euler_first else [second, euler]), *others[::-1]]:
@@ -72,6 +71,26 @@ def combinations(step: Step, weights: np.ndarray) -> tuple[Array, Array]:
     used = (jnp.arange(len(weights)) < jnp.maximum(step.rank, 1)).astype(step.y.dtype)
     rows = jnp.stack([weighted_sum(row, step.slopes) for row in weights])
     return step.h * used[:, None] * rows, used
+
+
+def _second_weights(tableau: Tableau | AdditiveTableau) -> np.ndarray:
+    given = next((row for known, row in _PUBLISHED if known == tableau), tableau.b_embedded)
+    if given is not None:
+        return np.array(given)
+    evenest = _evenest_of_second_order(tableau.c)
+    if tableau.stages == 1 or _independent([tableau.b, evenest]):
+        return evenest
+    return np.append(_evenest_of_second_order(tableau.c[:-1]), 0)  # b is the evenest itself
+
+
+def _evenest_of_second_order(c: np.ndarray) -> np.ndarray:
+    """The shortest w with Σ w = 1 and Σ w c = 1/2, or Σ w = 1 alone if the c are all equal.
+
+    Weights of first order would move the invariants as b itself does, making relaxation singular.
+    """
+    spread = c - c.mean()
+    tilt = (1 / 2 - c.mean()) / (spread @ spread) if np.ptp(c) > 1e-9 else 0
+    return 1 / len(c) + tilt * spread
 
 
 def _independent(rows: list) -> bool:
