@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from tqdm.auto import tqdm
 
 from ._trees import Tree, frozen
 
@@ -25,6 +24,8 @@ class _Bar:
         self._lock, self._bar, self._running = threading.Lock(), None, 0
 
     def begin(self, members: np.ndarray) -> None:
+        from tqdm.auto import tqdm  # importing it can warn, in a notebook
+
         if self._bar is None:
             self._bar = tqdm(
                 total=0, desc="qojax", bar_format="{l_bar}{bar}| {elapsed}<{remaining}"

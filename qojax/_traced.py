@@ -1,5 +1,6 @@
 """A function traced once, with every array that it closes over made an explicit leaf."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.core
 from jax.extend import core
+from jax.interpreters import partial_eval
 
 
 class Traced(eqx.Module):
@@ -28,7 +30,12 @@ class Traced(eqx.Module):
 
 def trace(function: Callable, *examples: Any) -> Traced:
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    return Traced(list(closed.consts), closed.jaxpr, jax.tree.structure(shapes))
+    # Without its dead code it also has fewer constants, which then need not be computed.
+    keep = [False] * len(closed.consts) + [True] * len(closed.in_avals)
+    jaxpr, used, _ = partial_eval.dce_jaxpr_consts(
+        closed.jaxpr, [True] * len(closed.out_avals), keep
+    )
+    return Traced(list(itertools.compress(closed.consts, used)), jaxpr, jax.tree.structure(shapes))
 
 
 def apply_equation(equation: core.JaxprEqn, operands: list) -> list:

@@ -36,9 +36,11 @@ def combine(weights: Float[Array, "... n"], rows: Float[Array, "n m"]) -> Float[
     return reduce(operator.add, (weights[..., i, None] * rows[i] for i in range(len(rows))))
 
 
-def weighted_sum(weights: np.ndarray, rows: Sequence[Array] | Array) -> Array:
-    """Σ weights[i] rows[i] for a tableau's constant weights, leaving out the zeros."""
-    terms = [float(weight) * row for weight, row in zip(weights, rows, strict=False) if weight]
+def weighted_sum(weights: np.ndarray, rows: Sequence[Array] | Array, h: Array | int = 1) -> Array:
+    """h Σ weights[i] rows[i] for a tableau's constant weights, leaving out the zeros."""
+    terms = [
+        (float(weight) * h) * row for weight, row in zip(weights, rows, strict=False) if weight
+    ]
     return reduce(operator.add, terms) if terms else jnp.zeros_like(rows[0])
 
 

@@ -57,7 +57,7 @@ def _shrink(
 ) -> _Bracket:
     """The Illinois method, bisecting at every fourth try so that it cannot crawl."""
 
-    def body(index: Array, _: None, bracket: _Bracket, __: None) -> Advance:
+    def body(index: Array, _: None, bracket: _Bracket, *__: object) -> Advance:
         t = bracket.trial
         tried = _End(t, side * event(t, step_to(stepper, start, t, wanted).y))
         crossed = ~(tried.value > 0)

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._status import CLOSING, RUNNING, Status
+from .._step.equations import Point
+from .._step.project import Known
 from .._step.stepper import Stepper
 from .._traced import Traced
 from .._trees import frozen
@@ -15,7 +17,7 @@ from .closing import close
 from .march import Settings, march
 from .records import Run, State, Tally
 from .saving import Saver
-from .sweep import Advance
+from .sweep import Advance, Replay
 
 
 class Plan(NamedTuple):
@@ -34,9 +36,11 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
     """The end of the run, and what was saved. `status` is RUNNING, or why not to start."""
     clock, saver, event = plan.clock, plan.saver, plan.event
 
-    def body(index: Array, state: State, tally: Tally, _: None) -> Advance:
+    def body(index: Array, state: State, tally: Tally, _: None, replay: Replay) -> Advance:
         interval, last, cut_short = clock.propose(index, state.t, tally.memory)
-        outcome = stepper(interval._replace(wanted=tally.status == RUNNING), state.y)
+        stretch = replay.tally.stretch if stepper.relaxes else jnp.zeros((), y0.dtype)
+        known = Known(replay.given, Point(replay.state.y, stretch))
+        outcome = stepper(interval._replace(wanted=tally.status == RUNNING), state.y, known)
         accepted, status, memory = clock.judge(stepper, frozen(outcome), tally.memory)
         after = State(outcome.t, outcome.y)
         rejected = ~accepted & (status == Status.SUCCESS.value)
@@ -54,13 +58,14 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
             status = jnp.where(accepted & jnp.isnan(now), Status.NON_FINITE.value, status)
             side = jnp.where(accepted & (side == 0), now, side)
 
-        moved = accepted & ~closing
+        moved = jnp.where(replay.given, replay.tally.steps > tally.steps, accepted & ~closing)
         status = jnp.where((status == Status.SUCCESS.value) & ~(moved & last), RUNNING, status)
         status = jnp.where(closing, CLOSING, status)
         entry, cursor = saver.enter(index, tally.cursor, state, after, outcome.diagnostics, moved)
         tally = tally.counting(moved, outcome.diagnostics)._replace(
             status=status,
             rejected=None if tally.rejected is None else tally.rejected + rejected,
+            stretch=outcome.stretch if stepper.relaxes else None,
             memory=memory,
             cursor=cursor,
             side=side,
@@ -76,6 +81,7 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
         steps=zero,
         rejected=None if memory is None else zero,
         max_correction=jnp.zeros((), y0.dtype),
+        stretch=jnp.zeros((), y0.dtype) if stepper.relaxes else None,
         memory=memory,
         cursor=saver.first_cursor(),
         side=None if event is None else jnp.sign(event(*frozen(start))),

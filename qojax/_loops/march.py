@@ -15,7 +15,7 @@ from jax import Array, lax
 from .._traced import Traced, trace
 from .differentiate import Program, run
 from .reverse import sweep_back
-from .sweep import Advance, Carry, Loop, sweep
+from .sweep import Advance, Carry, Loop, Replay, sweep
 
 
 class Settings(eqx.Module):
@@ -32,7 +32,7 @@ class Marched(NamedTuple):
 
 
 def march(
-    body: Callable[[Array, Any, Any, Any], Advance],
+    body: Callable[[Array, Any, Any, Any, Replay], Advance],
     state: Any,
     tally: Any,
     *,
@@ -44,7 +44,7 @@ def march(
     slots: int = 0,
     report: Callable[[Any, Any], Array] | None = None,
 ) -> Marched:
-    """Call `body(index, state, tally, inputs[index])` until it stops, at most `length` times.
+    """Call `body(index, state, tally, inputs[index], replay)` until it stops, or `length` times.
 
     `state` and the records are differentiable in any mode and to any order; `tally` is not.
     `open_ended` says that the loop usually stops early. `report` is a pytree that is called now and
@@ -52,7 +52,7 @@ def march(
     """
     state, tally, running = jax.tree.map(_strongly_typed, (state, tally, running))
     one_input = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs)
-    traced = trace(body, jnp.zeros((), int), state, tally, one_input)
+    traced = trace(body, jnp.zeros((), int), state, tally, one_input, Replay(running, state, tally))
     operands, structure = jax.tree.flatten((traced, state, inputs, tally, running, report))
     loop = Loop(length, open_ended, slots)
 

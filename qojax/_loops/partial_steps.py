@@ -37,7 +37,7 @@ def partial_steps(
 ) -> Partial:
     """Step from each of `starts` to its time in `ends`, for the first `wanted` of them."""
 
-    def body(index: Array, _: None, tally: tuple[Array, Array], job: tuple) -> Advance:
+    def body(index: Array, _: None, tally: tuple[Array, Array], job: tuple, __: object) -> Advance:
         status, wanted = tally
         outcome = step_to(stepper, *job, wanted=index < wanted)
         sound = outcome.status == Status.SUCCESS.value

@@ -20,6 +20,7 @@ class Tally(NamedTuple):
     steps: Array
     rejected: Array | None
     max_correction: Array
+    stretch: Array | None  # of the last step, for when it is replayed
     memory: Any  # the clock's
     cursor: Any  # the saver's
     side: Array | None  # the sign of the event function so far

@@ -5,6 +5,7 @@ worked out as the sweep runs, so it serves loops of unknown length and compiles 
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,7 +16,7 @@ from jax import Array, lax
 
 from .._traced import Traced
 from .._trees import select
-from .sweep import Carry, Loop, advance, read, write
+from .sweep import Carry, Loop, Replay, advance, read, write
 
 _CHEAP_BYTES = 2**24
 _OPEN_ENDED_RANGE = 64, 512
@@ -28,9 +29,18 @@ class _Cotangents(NamedTuple):
 
 
 class _Stack(NamedTuple):
-    carries: Carry
-    positions: Array
-    top: Array
+    """Checkpoints, each a position and the carry there. Apart, the top spares XLA a copy."""
+
+    below: tuple[Array, Carry]
+    depth: Array
+    top: tuple[Array, Carry]
+
+
+class _Progress(NamedTuple):
+    stack: _Stack
+    last: Array  # the pass to undo next
+    later: Carry  # the carry after it
+    total: _Cotangents
 
 
 def default_checkpoints(loop: Loop, carry_bytes: int) -> int:
@@ -54,55 +64,56 @@ def sweep_back(
 ) -> _Cotangents:
     """Cotangents of the `wanted` constants, the first state and the inputs."""
     of_state, of_records = cotangents
+    passes = unvmap_max(count)
     varied, held = eqx.partition(body, wanted)
     carry_bytes = lanes * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(start))
     kept = max(1, min(checkpoints or default_checkpoints(loop, carry_bytes), loop.length))
 
-    def descend(progress: tuple[_Stack, Array]) -> tuple[_Stack, Array]:
-        stack, last = progress
-        position = read(stack.positions, stack.top)
-        stop = position + _stride(last + 1 - position, kept - stack.top)
+    def descend(stack: _Stack, last: Array) -> _Stack:
+        position, carry = stack.top
+        stop = position + _stride(last + 1 - position, kept - stack.depth)
         carry = lax.fori_loop(
-            position,
-            stop,
-            lambda index, carry: advance(body, index, carry, inputs)[0],
-            read(stack.carries, stack.top),
+            position, stop, lambda index, carry: advance(body, index, carry, inputs)[0], carry
         )
-        carries, positions = write(stack[:2], (carry, stop), stack.top + 1)
-        return _Stack(carries, positions, stack.top + 1), last
+        return _Stack(write(stack.below, stack.top, stack.depth), stack.depth + 1, (stop, carry))
 
-    def undo_pass(progress: tuple[_Stack, Array, _Cotangents]) -> tuple[_Stack, Array, _Cotangents]:
-        stack, last, total = progress
-        stack, _ = lax.while_loop(
-            lambda p: read(p[0].positions, p[0].top) < p[1], descend, (stack, last)
+    def undo_pass(progress: _Progress) -> _Progress:
+        stack, last, later, total = progress
+        stack = lax.while_loop(
+            lambda stack: stack.top[0] < last, partial(descend, last=last), stack
         )
-        carry = read(stack.carries, stack.top)
+        carry, index = stack.top[1], jnp.minimum(last, passes - 1)
+        replay = Replay(jnp.array(True), later.state, later.tally)
 
         def one_pass(varied: Traced, state: Any, one_input: Any) -> tuple:
-            result = eqx.combine(varied, held)(last, state, carry.tally, one_input)
+            result = eqx.combine(varied, held)(index, state, carry.tally, one_input, replay)
             return (result.state, result.record), (result.moved, result.slot, result.saved)
 
         (_, record), pull, (moved, slot, saved) = jax.vjp(
-            one_pass, varied, carry.state, read(inputs, last), has_aux=True
+            one_pass, varied, carry.state, read(inputs, index), has_aux=True
         )
         if loop.slots:
             record = select(saved, read(of_records, slot), _zeros(record))
         constants, state, one_input = pull((total.state, record))
         # Selected, not multiplied: a pass that failed may have NaN derivatives.
-        counts = carry.running & moved
+        counts = carry.running & moved & (last < passes)
         total = _Cotangents(
             jax.tree.map(lambda a, b: a + jnp.where(counts, b, 0), total.constants, constants),
             select(counts, state, total.state),
-            write(total.inputs, select(counts, one_input, _zeros(one_input)), last),
+            write(total.inputs, select(counts, one_input, _zeros(one_input)), index),
         )
-        return stack._replace(top=stack.top - 1), last - 1, total
+        depth = jnp.maximum(stack.depth - 1, 0)
+        return _Progress(
+            _Stack(stack.below, depth, read(stack.below, depth)), last - 1, carry, total
+        )
 
-    # One place more than `kept`, for the pass being undone.
-    places = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (kept + 1, *leaf.shape)), start)
-    stack = _Stack(places, jnp.zeros(kept + 1, int), jnp.zeros((), int))
+    top = jnp.zeros((), int), start
+    below = jax.tree.map(lambda leaf: jnp.zeros((kept, *leaf.shape), leaf.dtype), top)
+    stack = _Stack(below, jnp.zeros((), int), top)
     total = _Cotangents(_zeros(varied), of_state, _zeros(inputs))
-    last = unvmap_max(count) - 1
-    total = lax.while_loop(lambda p: p[1] >= 0, undo_pass, (stack, last, total))[2]
+    # The first round undoes nothing: it finds the carry that the last pass left.
+    progress = _Progress(stack, jnp.where(passes > 0, passes, -1), start, total)
+    total = lax.while_loop(lambda progress: progress.last >= 0, undo_pass, progress).total
 
     # A member on its way to infinity has infinite derivatives. If the loss left it out, it adds 0.
     left_out = jnp.array(True)

@@ -34,6 +34,14 @@ class Carry(NamedTuple):
     running: Array
 
 
+class Replay(NamedTuple):
+    """What the pass is known to leave behind, if `given`: the body need not solve for it again."""
+
+    given: Array
+    state: Any
+    tally: Any
+
+
 class Loop(NamedTuple):
     length: int
     open_ended: bool
@@ -55,7 +63,8 @@ def read(buffers: Any, index: Array) -> Any:
 
 def advance(body: Traced, index: Array, carry: Carry, inputs: Any) -> tuple[Carry, Advance]:
     """One pass. Stopped members of a batch go through the motions and change nothing."""
-    result = body(index, carry.state, carry.tally, read(inputs, index))
+    unknown = Replay(jnp.array(False), carry.state, carry.tally)
+    result = body(index, carry.state, carry.tally, read(inputs, index), unknown)
     state = select(carry.running & result.moved, result.state, carry.state)
     tally = select(carry.running, frozen(result.tally), carry.tally)
     return Carry(state, tally, carry.running & result.running), result

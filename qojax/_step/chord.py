@@ -22,11 +22,11 @@ _MOST_ITERATIONS = 8
 class Chord(NamedTuple):
     equations: Equations
     yardstick: Yardstick
-    correctors: Float[Array, "l m"]  # the move that cancels a unit of each weighted residual
+    correctors: Float[Array, "l m"]  # the move that cancels a unit of each residual
     trusted: Bool[Array, ""]
 
     def iterate(self, last: Iterate) -> Iterate:
-        move = combine(self.yardstick.weights * last.residual, self.correctors)
+        move = combine(last.residual, self.correctors)
         point = Point(last.point.y - move, last.point.stretch)
         return Iterate(point, self.equations.residual(point), last.iterations + 1)
 
@@ -52,11 +52,13 @@ def chord(
     gradients: Float[Array, "l m"],
     directions: Float[Array, "l m"],
     scale: Array | int,
+    size: Array,
     trusted: Array | bool,
 ) -> Chord:
-    """`gradients` are weighted; they and the `directions` are in scaled coordinates."""
+    """The `gradients` and the `directions` are in scaled coordinates."""
     correctors = combine(small_inverse(inner_products(directions, gradients)), directions)
     # Long correctors would turn the round-off of G into noise in y.
-    amplification = squared_norms(correctors) * yardstick.squared_reach
-    modest = jnp.all(amplification < jnp.finfo(gradients.dtype).eps ** -0.5)
+    lengths, most = squared_norms(correctors), jnp.finfo(size.dtype).eps ** -0.5
+    modest = jnp.all(lengths * squared_norms(gradients) < most)
+    modest &= jnp.all(lengths * yardstick.terms**2 < most * size**2)
     return Chord(equations, yardstick, correctors * scale, modest & trusted)

@@ -1,14 +1,11 @@
-"""The equations that a projected step must satisfy, and the derivative of their root."""
+"""The equations that a projected step must satisfy."""
 
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from .._linalg.gram_schmidt import gram_schmidt, solve_least_norm
 from .._linalg.products import combine, dot, inner_products
 from .invariants import Invariants
 
@@ -63,40 +60,3 @@ class Equations(eqx.Module):
             by_time = self.invariants.time_derivatives(self._time(point), point.y)
             by_stretch += self.delay.astype(by_time.dtype) * by_time
         return jacobian + by_stretch[:, None] * search.stretches
-
-
-class Root(NamedTuple):
-    """`point = base + lengths @ directions`, with what its derivative needs to know."""
-
-    point: Point
-    lengths: Float[Array, " k"]
-    weights: Float[Array, " l"]  # bring the equations to a common size
-    squared_floors: Float[Array, " l"]  # weighted rows shorter than this are degenerate
-
-
-@eqx.filter_custom_jvp
-def with_implicit_derivative(root: Root, equations: Equations, base: Point, search: Search) -> Root:
-    """`root`, differentiated by the implicit function theorem and not through the iterations."""
-    return root
-
-
-@with_implicit_derivative.def_jvp
-def _implicit_rule(primals: tuple, tangents: tuple) -> tuple[Root, Root]:
-    root = with_implicit_derivative(*primals)
-    _, equations, base, search = primals
-    d_equations = tangents[1]  # None where constant, so that 0 × ∞ cannot arise
-    d_base, d_search = jax.tree.map(
-        lambda value, tangent: jnp.zeros_like(value) if tangent is None else tangent,
-        (base, search),
-        tuple(tangents[2:]),
-    )
-    carried = d_search.move(d_base, root.lengths)  # the motion of the point at fixed lengths
-    _, d_residual = eqx.filter_jvp(
-        Equations.residual, (equations, root.point), (d_equations, carried)
-    )
-    rows = root.weights[:, None] * equations.jacobian(root.point, search)
-    basis = gram_schmidt(rows, root.squared_floors)
-    still = jnp.zeros_like(root.weights)
-    d_residual = still if d_residual is None else root.weights * d_residual
-    d_lengths = -solve_least_norm(basis, d_residual)
-    return root, Root(search.move(carried, d_lengths), d_lengths, still, still)

@@ -24,7 +24,8 @@ _MOST_FREE_ITERATIONS = 200
 class Yardstick(NamedTuple):
     """What small means for each equation."""
 
-    weights: Float[Array, " l"]  # 1 / size of its terms
+    terms: Float[Array, " l"]  # their size
+    weights: Float[Array, " l"]  # 1 / terms
     squared_gradients: Float[Array, " l"]  # weighted
     squared_reach: Float[Array, " l"]  # the same, or 1 / |y|² if that is more
 
@@ -33,7 +34,7 @@ class Yardstick(NamedTuple):
 
     def within(self, residual: Array, misfit: float) -> Array:
         """False for NaN."""
-        return jnp.all(jnp.abs(residual * self.weights) <= misfit * jnp.finfo(residual.dtype).eps)
+        return jnp.all(jnp.abs(residual) <= misfit * jnp.finfo(residual.dtype).eps * self.terms)
 
 
 class Iterate(NamedTuple):

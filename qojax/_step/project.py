@@ -3,18 +3,24 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from equinox.internal import unvmap_any
+from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from .._linalg.products import dot, larger, squared_norms
 from .._tableau import AdditiveTableau, Tableau
-from .._trees import frozen
-from .equations import Equations, Root, with_implicit_derivative
+from .._trees import frozen, select
+from .equations import Equations, Point
 from .invariants import Invariants, Levels
-from .newton import NOISE, Yardstick
-from .root import POLISHABLE, Task, find_root
+from .newton import CONVERGED, NOISE, Yardstick
+from .root import POLISHABLE, find_root
+from .root_derivative import with_implicit_derivative
 from .stages import Stages
 from .strategy import Projection
+from .task import Task
+
+# Below this size, asking whether a projection is needed costs as much as making it.
+_LARGEST_ALWAYS_PROJECTED = 256
 
 
 class Projected(NamedTuple):
@@ -33,41 +39,93 @@ class Manifold(NamedTuple):
     scale: Float[Array, " m"] | None
 
 
+class Known(NamedTuple):
+    """The root, if this step has been taken before and is only being differentiated."""
+
+    given: Bool[Array, ""]
+    point: Point
+
+
 def project(
-    manifold: Manifold, strategy: Projection, tableau: Tableau | AdditiveTableau, stages: Stages
+    manifold: Manifold,
+    strategy: Projection,
+    tableau: Tableau | AdditiveTableau,
+    stages: Stages,
+    known: Known | None = None,
 ) -> Projected:
-    levels, scale = manifold.levels, 1 if manifold.scale is None else manifold.scale
     equations = _equations(manifold, strategy, tableau, stages)
-    size = frozen(jnp.sum(jnp.abs(stages.y / scale)))
-    yardstick = _yardstick(*frozen((manifold, equations, stages.y, size)))
-    # Slopes cannot reach a linear invariant: its row of the Jacobian would be pure noise.
-    reachable = ~levels.linear | (strategy.capacity(tableau) is None)
-    task = Task(equations, stages, strategy, tableau, yardstick, reachable, scale, levels.rank)
-    start = task.start
-    step = task.view(start)
-    search = strategy._search(step)
-    found, rescued = find_root(*frozen((task, start, step, search)))
+    task = _task(manifold, equations, strategy, tableau, stages)
 
-    # At a double root the weak equation has no derivative, and the flow keeps it anyway.
-    eps = float(jnp.finfo(size.dtype).eps)
-    floors = jnp.where(rescued, 1e-4, 64 * eps) * yardstick.squared_gradients
-    shift = frozen((found.point.y - stages.y) / scale)
-    root = Root(found.point, dot(frozen(search.directions), shift), task.steer.weights, floors)
-    point = with_implicit_derivative(root, equations, start.point, search.unscaled(scale)).point
+    def solve() -> Projected:
+        if len(stages.y) <= _LARGEST_ALWAYS_PROJECTED:
+            return _solve(frozen(task))
+        return _solve_unless_held(*frozen((manifold, equations, strategy, tableau, stages)))
 
-    unit = _inverse(size)
-    stride = frozen(step.y - step.start) * unit
+    if known is None:
+        result = solve()
+    else:
+        result = lax.cond(known.given, lambda: _as_is(frozen(known.point)), solve)
+    y, stretch = with_implicit_derivative(Point(result.y, result.stretch), task)
+    return result._replace(y=y, stretch=stretch)
+
+
+def _as_is(point: Point) -> Projected:
+    zero, no = jnp.zeros_like(point.stretch), jnp.array(False)
+    return Projected(point.y, point.stretch, ~no, no, zero, zero + jnp.nan, jnp.zeros((), int))
+
+
+def _solve(task: Task) -> Projected:
+    start, stages, yardstick = task.start, task.stages, task.yardstick
+    found = find_root(task, start)
+    eps, unit = float(jnp.finfo(stages.y.dtype).eps), _inverse(task.size)
+    shift, stride = (found.point.y - stages.y) * unit, (stages.y - stages.start) * unit
     # Long sums round worse than their terms suggest.
     held = yardstick.within(found.residual, 2 * NOISE * max(1, len(shift) ** 0.5 / 16))
-    near = squared_norms(shift * unit) <= 2 * squared_norms(stride) + 16 * eps
+    near = squared_norms(shift / task.scale) <= 2 * squared_norms(stride / task.scale) + 16 * eps
     forward = found.point.stretch > 8 * eps**0.5 - 1
     return Projected(
-        *point,
+        *found.point,
         succeeded=held & near & forward,
         significant=~yardstick.within(start.residual, POLISHABLE),
-        correction=size * jnp.sqrt(squared_norms(frozen(shift * scale) * unit)),
-        angle=_angle(frozen(step.gradients[0]), shift * unit),
+        correction=task.size * jnp.sqrt(squared_norms(shift)),
+        angle=_angle(task.view(start).gradients[0], shift / task.scale),
         iterations=found.iterations,
+    )
+
+
+def _solve_unless_held(
+    manifold: Manifold,
+    equations: Equations,
+    strategy: Projection,
+    tableau: Tableau | AdditiveTableau,
+    stages: Stages,
+) -> Projected:
+    """On a fine grid a stable step is often so short that there is nothing to correct."""
+    base = Point(stages.y, jnp.zeros((), stages.y.dtype))
+    limit = CONVERGED * jnp.finfo(base.y.dtype).eps * _known_terms(manifold, equations, stages.y)
+    needed = ~jnp.all(jnp.abs(equations.residual(base)) <= limit)
+
+    def solve() -> Projected:
+        task = _task(manifold, equations, strategy, tableau, stages)
+        return select(needed, _solve(task), _as_is(base))
+
+    return lax.cond(unvmap_any(needed & stages.usable), solve, lambda: _as_is(base))
+
+
+def _task(
+    manifold: Manifold,
+    equations: Equations,
+    strategy: Projection,
+    tableau: Tableau | AdditiveTableau,
+    stages: Stages,
+) -> Task:
+    levels, scale = manifold.levels, 1 if manifold.scale is None else manifold.scale
+    size = frozen(jnp.sum(jnp.abs(stages.y / scale)))
+    yardstick = _yardstick(*frozen((manifold, equations, stages.y, scale, size)))
+    # Slopes cannot reach a linear invariant: its row of the Jacobian would be pure noise.
+    reachable = ~levels.linear | (strategy.capacity(tableau) is None)
+    return Task(
+        equations, stages, strategy, tableau, yardstick, reachable, scale, size, levels.rank
     )
 
 
@@ -89,17 +147,23 @@ def _equations(
     return Equations(invariants, stages.end, target, change, delay)
 
 
-def _yardstick(manifold: Manifold, equations: Equations, y: Array, size: Array) -> Yardstick:
+def _known_terms(manifold: Manifold, equations: Equations, y: Array) -> Array:
+    """A conserved target is no more exact than it was at t0; a dissipated one shrinks with G."""
     invariants, terms = manifold.invariants, manifold.levels.term_sizes
-    if invariants.dissipated.any():
-        terms = jnp.where(invariants.dissipated, invariants.term_sizes(equations.t, y), terms)
-    gradients = invariants.gradients(equations.t, y)
-    terms = larger(terms, jnp.abs(equations.target) + jnp.sum(jnp.abs(gradients * y), 1))
-    precision = jnp.finfo(size.dtype)
-    weights = 1 / (terms + precision.tiny / precision.eps**2)  # below that, G underflows
-    scale = 1 if manifold.scale is None else manifold.scale
-    squares = squared_norms(weights[:, None] * gradients * scale)
-    return Yardstick(weights, squares, larger(squares, _inverse(size) ** 2))
+    if not invariants.dissipated.any():
+        return terms
+    return jnp.where(invariants.dissipated, invariants.term_sizes(equations.t, y), terms)
+
+
+def _yardstick(
+    manifold: Manifold, equations: Equations, y: Array, scale: Array | int, size: Array
+) -> Yardstick:
+    gradients, precision = equations.invariants.gradients(equations.t, y), jnp.finfo(y.dtype)
+    visible = jnp.abs(equations.target) + jnp.sum(jnp.abs(gradients * y), axis=1)
+    underflow = precision.tiny / precision.eps**2
+    terms = larger(_known_terms(manifold, equations, y), visible) + underflow
+    squares = squared_norms((1 / terms)[:, None] * gradients * scale)
+    return Yardstick(terms, 1 / terms, squares, larger(squares, _inverse(size) ** 2))
 
 
 def _inverse(size: Array) -> Array:

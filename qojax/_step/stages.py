@@ -43,9 +43,9 @@ def explicit_stages(f: Field, tableau: Tableau, interval: Interval, y: Array) ->
     h = interval.h.astype(y.dtype)
     times, states, slopes = [interval.at(c) for c in tableau.c], [], []
     for t, weights in zip(times, tableau.a, strict=True):
-        states.append(y + h * weighted_sum(weights, slopes) if slopes else y)
+        states.append(y + weighted_sum(weights, slopes, h) if slopes else y)
         slopes.append(f(t, states[-1]))
-    result = y + h * weighted_sum(tableau.b, slopes)
+    result = y + weighted_sum(tableau.b, slopes, h)
     usable = jnp.asarray(interval.wanted)
     return Stages(interval.t, h, interval.end, y, times, states, slopes, result, usable)
 

@@ -12,7 +12,7 @@ from .._tableau import AdditiveTableau, Tableau
 from .._traced import Traced
 from .._trees import frozen
 from .implicit import SplitField, implicit_stages
-from .project import Manifold, project
+from .project import Known, Manifold, project
 from .stages import Interval, Stages, explicit_stages, with_extra_slopes
 from .strategy import Projection
 
@@ -27,6 +27,7 @@ class Diagnostics(NamedTuple):
 class Outcome(NamedTuple):
     t: Float[Array, ""]
     y: Float[Array, " m"]
+    stretch: Float[Array, ""]
     status: Int[Array, ""]
     stages: Stages
     disturbance: Float[Array, " m"]  # the part of the correction that counts as error
@@ -43,10 +44,14 @@ class Stepper(eqx.Module):
     def moves_time(self) -> bool:
         return self.manifold is not None and self.strategy._moves_time()
 
+    @property
+    def relaxes(self) -> bool:
+        return self.manifold is not None and self.strategy._relaxes()
+
     def at_fixed_time(self) -> "Stepper":
         return Stepper(self.field, self.tableau, self.strategy._at_fixed_time(), self.manifold)
 
-    def __call__(self, interval: Interval, y: Array) -> Outcome:
+    def __call__(self, interval: Interval, y: Array, known: Known | None = None) -> Outcome:
         stages = self._stages(interval, y)
         status = jnp.where(stages.usable, Status.SUCCESS.value, Status.STAGE_FAILED.value)
         finite = jnp.isfinite(jnp.sum(jnp.abs(stages.y)))
@@ -54,10 +59,12 @@ class Stepper(eqx.Module):
         if self.manifold is None:
             zero = jnp.zeros((), y.dtype)
             diagnostics = Diagnostics(zero, zero + 1, zero + jnp.nan, zero)
-            return Outcome(interval.end, stages.y, status, stages, jnp.zeros_like(y), diagnostics)
+            return Outcome(
+                interval.end, stages.y, zero, status, stages, jnp.zeros_like(y), diagnostics
+            )
 
         stages = with_extra_slopes(self.field, self.tableau, stages, self.strategy._extra_slopes())
-        result = project(self.manifold, self.strategy, self.tableau, stages)
+        result = project(self.manifold, self.strategy, self.tableau, stages, known)
         failed = (status == Status.SUCCESS.value) & ~result.succeeded
         status = jnp.where(failed, Status.PROJECTION_FAILED.value, status)
         t, disturbance = interval.end, result.y - stages.y
@@ -68,7 +75,9 @@ class Stepper(eqx.Module):
         iterations = result.iterations.astype(y.dtype)
         diagnostics = Diagnostics(result.correction, 1 + result.stretch, result.angle, iterations)
         disturbance = jnp.where(result.significant, disturbance, 0)
-        return Outcome(t, result.y, status, stages, *frozen((disturbance, diagnostics)))
+        return Outcome(
+            t, result.y, result.stretch, status, stages, *frozen((disturbance, diagnostics))
+        )
 
     def _stages(self, interval: Interval, y: Array) -> Stages:
         if isinstance(self.field, SplitField):

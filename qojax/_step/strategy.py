@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from .._linalg.gram_schmidt import gram_schmidt, round_off
-from .._linalg.products import combine, dot, squared_norms
+from .._linalg.gram_schmidt import gram_schmidt
+from .._linalg.products import combine, dot
 from .._tableau import AdditiveTableau, Tableau
 from .equations import Search
 
@@ -61,19 +61,10 @@ class Projection(eqx.Module):
                 f"`projection`: directions() returned shape {directions.shape}. "
                 f"Return rows as long as `step.y`, which has {len(step.y)} entries."
             )
-        # Only the span matters, so the derivative may hold the recombination fixed.
-        frozen = lax.stop_gradient(directions.astype(step.y.dtype))
-        largest = jnp.max(jnp.abs(frozen), axis=1)
-        shrink = jnp.where(largest > jnp.finfo(frozen.dtype).tiny, 1 / largest, 0)
-        rows = shrink[:, None] * frozen
-        weights = gram_schmidt(rows, round_off(rows) ** 2 * squared_norms(rows)).weights * shrink
-        return Search(
-            combine(weights, directions.astype(step.y.dtype)),
-            None if stretches is None else dot(weights, stretches),
-        )
+        return orthonormalised(directions.astype(step.y.dtype), stretches)
 
-    def _shortcut(self, step: Step) -> tuple[Array, Array | bool] | None:
-        """Cheaper directions, one for each invariant, and whether they have the same span."""
+    def _spans_gradients(self, step: Step) -> Array | bool | None:
+        """Whether the gradients would do as directions; None if it is not worth asking."""
         return None
 
     def _extra_slopes(self) -> int:
@@ -90,3 +81,14 @@ class Projection(eqx.Module):
         from .._strategies.quasi_orthogonal import QuasiOrthogonal  # it subclasses this one
 
         return QuasiOrthogonal(scale=getattr(self, "scale", None)) if self._moves_time() else self
+
+
+def orthonormalised(directions: Array, stretches: Array | None) -> Search:
+    # Only the span matters, so the derivative may hold the recombination fixed.
+    fixed = lax.stop_gradient(directions)
+    largest = jnp.max(jnp.abs(fixed), axis=1)
+    shrink = jnp.where(largest > jnp.finfo(fixed.dtype).tiny, 1 / largest, 0)
+    weights = gram_schmidt(shrink[:, None] * fixed).weights * shrink
+    return Search(
+        combine(weights, directions), None if stretches is None else dot(weights, stretches)
+    )

@@ -19,5 +19,5 @@ class Orthogonal(Projection):
     def directions(self, step: Step) -> Array:
         return step.gradients
 
-    def _shortcut(self, step: Step) -> tuple[Array, bool]:
-        return self.directions(step), True
+    def _spans_gradients(self, step: Step) -> bool | None:
+        return True if type(self) is Orthogonal else None  # a subclass may search elsewhere

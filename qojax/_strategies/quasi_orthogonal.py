@@ -55,13 +55,13 @@ class QuasiOrthogonal(Projection):
     def _extra_slopes(self) -> int:
         return self.extra_slopes
 
-    def _shortcut(self, step: Step) -> tuple[Array, Array] | None:
+    def _spans_gradients(self, step: Step) -> Array | None:
         count, size = step.slopes.shape
         if size > count or not self._unrolled(step) or type(self) is not QuasiOrthogonal:
             return None
         needed = size <= len(step.gradients) + 1  # then none of them is optional
         faintest = jnp.zeros((), step.y.dtype) if needed else _faintest(step)
-        return step.gradients, fill_the_space(_unit_slopes(step), faintest)
+        return fill_the_space(_unit_slopes(step), faintest)
 
     def _unrolled(self, step: Step) -> bool:
         small = len(step.y) <= _LARGEST_SMALL_STATE

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.core
-from jax import Array
+from jax import Array, lax
 from jax.extend import core
 
 from .rules import ELEMENTWISE
@@ -47,7 +47,8 @@ def as_one_kernel(function: Callable[..., list], operands: Sequence[Array]) -> l
 
     count = len(closed.consts)
     hinted = xla_metadata_call(using_all, xla_cpu_small_call="true", inlineable="false")
-    return hinted(*closed.consts, *operands)[0]  # pyright: ignore
+    # The barrier keeps XLA from moving a constant inside, which leaves its parameter unread too.
+    return hinted(*lax.optimization_barrier([*closed.consts, *operands]))[0]  # pyright: ignore
 
 
 def _is_safe(jaxpr: core.Jaxpr) -> bool:

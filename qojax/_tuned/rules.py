@@ -24,7 +24,10 @@ _REDUCTIONS = {
 
 
 def each(function: Callable, *arrays: Any) -> np.ndarray:
-    return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), dtype=object)
+    arguments = np.broadcast(*arrays)
+    results = np.empty(arguments.size, dtype=object)
+    results[:] = [function(*entries) for entries in arguments]
+    return results.reshape(arguments.shape)
 
 
 def _broadcast(x: np.ndarray, *, shape: tuple, broadcast_dimensions: tuple, **_: Any) -> Any:

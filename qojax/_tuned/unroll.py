@@ -196,6 +196,8 @@ def _cond(scope: Scope, equation: core.JaxprEqn, operands: list[Value]) -> list 
     index, avals = scope.whole(operands[0], equation.invars[0].aval), _avals(equation.outvars)
     if equation.params.get("branches_platforms"):
         return None
+    if index.constant:
+        return _call(scope, branches[int(index.value)], operands[1:])
     if index.varying:
         if equation.effects or not all(map(is_small, avals)):
             return None
