@@ -5,6 +5,7 @@ from types import ModuleType
 
 from . import problems
 from ._batch import solve_batch
+from ._fit.fit import Fit, fit
 from ._methods import (
     ARK324,
     ARK436,
@@ -46,6 +47,7 @@ __all__ = [
     "Directional",
     "ESDIRK324",
     "ESDIRK436",
+    "Fit",
     "Heun33",
     "Orthogonal",
     "Projection",
@@ -63,6 +65,7 @@ __all__ = [
     "Step",
     "Tableau",
     "Tsit5",
+    "fit",
     "problems",
     "solve",
     "solve_batch",

@@ -1,0 +1,1 @@
+"""Least-squares fitting. A host loop drives one compiled solve with its gradient."""

@@ -1,0 +1,123 @@
+"""Drive the user's optax optimiser, on `args` and the loss in their own units."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from .curvature import Curvature
+from .objective import Objective, Outcome, Point, Report
+
+_MOST_HALVINGS = 30
+
+
+class Driver:
+    """The optimiser sees the fitted leaves of `args`, paired with the starts if any are fitted."""
+
+    def __init__(self, optimizer: Any, objective: Objective) -> None:
+        self._optimizer = optax.with_extra_args_support(optimizer)
+        self._model, self._state = objective.model, None
+        self._with_starts = bool(self._model.starts(objective.free).any())
+        self._with_starts |= self._model.segments > 1
+        self._y0 = self._model.starts(objective.guess)
+        self._variance = float(self._model.record.variance)
+        self._searches = False  # until its update is seen to call `value_fn`
+        self._known: dict[bytes, Point | None] = {}
+        self._update = jax.jit(self._traced_update)
+
+    def minimise(
+        self, objective: Objective, point: Point, iterations: int, tolerance: float, report: Report
+    ) -> Outcome:
+        best, stalled, curvature = point, False, Curvature(objective, point)
+        steps = self._steps(objective, point)
+        for _ in range(iterations):
+            # An old estimate of the curvature only says when a new one is worth its cost.
+            if point is best and curvature.is_minimum(best, tolerance):
+                curvature = Curvature(objective, best)
+                if curvature.is_minimum(best, tolerance):
+                    break
+            if (following := next(steps, None)) is None:
+                stalled = True
+                break
+            point = following
+            report(point)
+            best = point if point.value <= best.value else best
+        return Curvature(objective, best).verdict(best, tolerance, stalled)
+
+    def approach(
+        self, objective: Objective, point: Point, iterations: int, report: Report
+    ) -> Point:
+        return self.minimise(objective, point, iterations, 1e-4, report).point
+
+    def _steps(self, objective: Objective, point: Point) -> Iterator[Point]:
+        # A schedule goes on from stage to stage, but what a line search has learnt is void.
+        if self._state is None or self._searches:
+            self._state = self._optimizer.init(jax.tree.map(jnp.asarray, self._tree(point.x)))
+        while True:
+            step = self._propose(objective, point)
+            for halvings in range(_MOST_HALVINGS):
+                x = point.x + step / 2**halvings
+                if (trial := self._known.get(x.tobytes()) or objective(x)).ok:
+                    break
+            else:
+                return
+            if self._searches and trial.value == point.value:
+                return
+            point = trial
+            yield point
+
+    def _propose(self, objective: Objective, point: Point) -> np.ndarray:
+        """Run the update again and again, until every point that it asks about is known.
+
+        Tracing the solve into a line search would compile it anew, and running it from a callback
+        can deadlock. So the callback only looks points up, and notes the first that is missing.
+        """
+        gradient, params = self._tree(self._variance * point.gradient), self._tree(point.x)
+        inputs = gradient, self._state, params, np.asarray(self._variance * point.value)
+        self._known = {}
+        while True:
+            updates, state = jax.block_until_ready(self._update(*inputs))
+            missing = [key for key, known in self._known.items() if known is None]
+            if not missing:
+                self._state = state
+                return np.where(objective.free, self._vector(updates), 0)
+            x = np.where(objective.free, np.frombuffer(missing[0]), point.x)
+            self._known[missing[0]] = objective(x)
+
+    def _look_up(self, params: Any) -> tuple[np.ndarray, Any]:
+        x = self._vector(params)
+        complete = None not in self._known.values()
+        point = self._known.setdefault(x.tobytes(), None) if complete else None
+        value, gradient = (point.value, point.gradient) if point else (np.inf, np.zeros_like(x))
+        return np.asarray(self._variance * value), self._tree(self._variance * gradient)
+
+    def _traced_update(self, gradient: Any, state: Any, params: Any, value: Array) -> tuple:
+        shapes = jax.eval_shape(lambda: (value, gradient))
+
+        def look_up(params: Any) -> tuple:
+            self._searches = True
+            return jax.pure_callback(self._look_up, shapes, params)
+
+        @jax.custom_jvp
+        def value_fn(params: Any) -> Array:
+            return look_up(params)[0]
+
+        @value_fn.defjvp
+        def _(primals: tuple, tangents: tuple) -> tuple:
+            value, gradient = look_up(*primals)
+            return value, jnp.real(optax.tree.vdot(gradient, *tangents)).astype(value.dtype)
+
+        extra = {"value": value, "grad": gradient, "value_fn": value_fn}
+        return self._optimizer.update(gradient, state, params, **extra)
+
+    def _tree(self, x: np.ndarray) -> Any:
+        fitted, model = self._model.parameters.unpack(x), self._model
+        return (fitted, model.starts(x).astype(model.state.dtype)) if self._with_starts else fitted
+
+    def _vector(self, tree: Any) -> np.ndarray:
+        fitted, starts = tree if self._with_starts else (tree, self._y0)
+        return np.append(self._model.parameters.pack(fitted), np.asarray(starts))
