@@ -28,9 +28,11 @@ def test_the_equation_conserves_and_dissipates_what_it_says(name):
     sizes = 1 if p.scale is None else np.asarray(p.scale)
     low = 0 if name.startswith("lotka") else -1
     ys = np.asarray(p.y0) + sizes * rng.uniform(low, 1, (20, *p.y0.shape))
+    if np.iscomplexobj(ys):
+        ys += 1j * rng.uniform(low, 1, ys.shape)
     terms = lambda y: jax.jacobian(p.invariants, 1)(0.0, y) * p.f(0.0, y, p.args)
     terms = np.asarray(jax.jit(jax.vmap(terms))(ys))
-    rate, size = terms.sum(-1), np.abs(terms).sum(-1)
+    rate, size = terms.real.sum(-1), np.abs(terms).sum(-1)
     assert (size > 0).all()
     assert ((rate if p.dissipate else np.abs(rate)) <= 1e-14 * size).all()
 
@@ -50,6 +52,25 @@ def test_exact_solutions(name, options):
     assert np.isfinite(p.exact(jnp.asarray(1e4))).all()
 
 
+@pytest.mark.parametrize("nodes", [1024, 1023])
+@pytest.mark.parametrize("name", ["kdv", "nonlinear_schrodinger"])
+def test_solitons_solve_their_equation_and_solve_inverts_the_stiff_part(name, nodes):
+    p = getattr(problems, name)(nodes)
+    f = jax.jit(p.f)
+    for t in (0.0, 7.0, 61.0):
+        rate = (p.exact(t + 1e-5) - p.exact(t - 1e-5)) / 2e-5
+        np.testing.assert_allclose(f(t, p.exact(t), p.args), rate, rtol=0, atol=2e-9)
+    assert p.exact(np.ones((2, 5))).shape == (2, 5, nodes)
+
+    @jax.jit
+    def there_and_back(b):
+        x = p.f.solve(0.0, p.y0, 0.01, b, p.args)
+        return x - 0.01 * p.f.implicit(0.0, x, p.args)
+
+    b = np.random.default_rng(0).normal(size=nodes).astype(p.y0.dtype)
+    np.testing.assert_allclose(there_and_back(b), b, rtol=0, atol=1e-12)
+
+
 @pytest.mark.parametrize("e", [0, 0.5, 0.999])
 def test_keplers_equation_is_solved_at_any_time(e):
     ts = np.linspace(-7, 7, 1001)
@@ -64,7 +85,7 @@ def test_factories_reuse_their_functions_and_follow_jaxs_precision(name):
     with jax.enable_x64(False):
         single = make(name)
         rate = jax.eval_shape(single.f, 0.0, single.y0, single.args)
-    assert (single.y0.dtype, rate.dtype, double.y0.dtype) == (np.float32, np.float32, np.float64)
+    assert [jnp.finfo(x.dtype).bits for x in (single.y0, rate, double.y0)] == [32, 32, 64]
     assert rate.shape == single.y0.shape and single.name == name
     assert single.f is double.f
     assert (single.conserve, single.dissipate) == (double.conserve, double.dissipate)
@@ -104,6 +125,9 @@ def test_mistakes_name_the_argument():
     for cells in (0, 50.5):
         with pytest.raises(ValueError, match="`cells`"):
             problems.burgers(cells)
+    for make_soliton, nodes in ((problems.kdv, 0), (problems.nonlinear_schrodinger, 64.5)):
+        with pytest.raises(ValueError, match="`nodes`"):
+            make_soliton(nodes)
     with pytest.raises(ValueError, match="`y` must be one state.*vmap"):
         problems.rigid_body().invariants(0.0, np.ones((5, 3)))
     with pytest.raises(dataclasses.FrozenInstanceError):

@@ -1,5 +1,7 @@
 """The stages of a diagonally implicit or additive Runge-Kutta step."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -8,8 +10,7 @@ from jax import Array, lax
 from .._linalg.products import combine, weighted_sum
 from .._tableau import AdditiveTableau, Tableau
 from .._traced import Traced, trace
-from .._trees import frozen
-from .stage_solver import Stage, frozen_inverse, solve_stage
+from .stage_solver import Memory, Stage, blank_memory, solve_stage
 from .stages import Interval, Stages
 
 
@@ -23,13 +24,19 @@ class SplitField(eqx.Module):
         return slope if self.explicit is None else slope + self.explicit(t, y)
 
 
+class _Known(NamedTuple):
+    slopes: Array  # for each stage E_i and I_i, zero until it is solved
+    state: Array  # of the last stage, the guess for the next
+    memory: Memory | None
+    usable: Array
+
+
 def implicit_stages(
     field: SplitField, tableau: Tableau | AdditiveTableau, interval: Interval, y: Array
 ) -> Stages:
-    """Y_i = y + h Σ (â_ij E_j + a_ij I_j), with I_i = implicit(Y_i) on both sides.
+    """Y_i = y + h Σ (â_ij E_j + a_ij I_j), with E_i = explicit(Y_i) and I_i = implicit(Y_i).
 
-    The slopes are the sums E_i + I_i, evaluated at Y_i and not recovered from the stage equation:
-    only so do they keep linear invariants, however inexact Y_i is.
+    The slopes are the sums E_i + I_i: only these are sure to keep linear invariants.
     """
     if isinstance(tableau, AdditiveTableau):
         explicit_a, implicit_a = tableau.explicit.a, tableau.implicit.a
@@ -37,42 +44,30 @@ def implicit_stages(
         explicit_a, implicit_a = np.zeros_like(tableau.a), tableau.a
         if field.explicit is not None:
             field = SplitField(None, trace(field, interval.t, y), field.solve)
-    h, diagonal = interval.h.astype(y.dtype), np.diag(implicit_a)
-    times = jnp.stack([interval.at(c) for c in tableau.c])
-    inverse = frozen_inverse(
-        *frozen((Stage(field.implicit, field.solve, interval.t, float(diagonal[-1]) * h, y), y))
-    )
+    h, times = interval.h.astype(y.dtype), [interval.at(c) for c in tableau.c]
 
-    def parts(t: Array, state: Array) -> Array:
-        stiff = field.implicit(t, state)
-        return jnp.stack([0 * stiff if field.explicit is None else field.explicit(t, state), stiff])
+    def both_slopes(t: Array, state: Array, stiff: Array) -> Array:
+        mild = jnp.zeros_like(stiff) if field.explicit is None else field.explicit(t, state)
+        return jnp.stack([mild, stiff])
 
-    def one_stage(known: tuple, row: tuple) -> tuple[tuple, Array]:
-        slopes, guess, usable = known
+    def one_stage(known: _Known, row: tuple) -> tuple[_Known, Array]:
         index, t, weights, own_weight = row
-        rest = y + h * combine(weights, slopes.reshape(-1, len(y)))
+        rest = y + h * combine(weights.ravel(), known.slopes.reshape(-1, len(y)))
         stage = Stage(field.implicit, field.solve, t, h * own_weight, rest)
-        state, solved = solve_stage(stage, guess, inverse, usable)
-        return (slopes.at[index].set(parts(t, state)), state, usable & solved), state
+        root, memory, solved = solve_stage(stage, known.state, known.memory, known.usable)
+        slopes = known.slopes.at[index].set(both_slopes(t, *root))
+        return _Known(slopes, root.y, memory, known.usable & solved), root.y
 
-    slopes, first = jnp.zeros((tableau.stages, 2, len(y)), y.dtype), int(diagonal[0] == 0)
+    slopes = jnp.zeros((tableau.stages, 2, len(y)), y.dtype)
+    first = int(implicit_a[0, 0] == 0)  # the first stage with an equation to solve
     if first:
-        slopes = slopes.at[0].set(parts(times[0], y))
-    weights = np.stack([explicit_a, np.tril(implicit_a, -1)], axis=-1).reshape(tableau.stages, -1)
-    rows = jnp.arange(tableau.stages), times, weights.astype(y.dtype), diagonal.astype(y.dtype)
-    start = slopes, y, jnp.asarray(interval.wanted)
-    (slopes, _, usable), states = lax.scan(one_stage, start, tuple(x[first:] for x in rows))
+        slopes = slopes.at[0].set(both_slopes(times[0], y, field.implicit(times[0], y)))
+    memory = blank_memory(Stage(field.implicit, field.solve, interval.t, h, y))
+    weights = np.stack([explicit_a, np.tril(implicit_a, -1)], axis=-1).astype(y.dtype)
+    rows = np.arange(tableau.stages), jnp.stack(times), weights, np.diag(implicit_a).astype(y.dtype)
+    known = _Known(slopes, y, memory, jnp.asarray(interval.wanted))
+    known, states = lax.scan(one_stage, known, tuple(column[first:] for column in rows))
 
-    sums = list(slopes.sum(axis=1))
+    states, sums = [y] * first + list(states), list(known.slopes[:, 0] + known.slopes[:, 1])
     result = y + h * weighted_sum(tableau.b, sums)
-    return Stages(
-        interval.t,
-        h,
-        interval.end,
-        y,
-        list(times),
-        [y] * first + list(states),
-        sums,
-        result,
-        usable,
-    )
+    return Stages(interval.t, h, interval.end, y, times, states, sums, result, known.usable)

@@ -1,24 +1,27 @@
 """Solve one implicit stage, Y = rest + shift · g(t, Y), and differentiate the solution."""
 
 from collections.abc import Callable
-from typing import Any, cast
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import lineax
 import optimistix
 from equinox.internal import unvmap_any
 from jax import Array, lax
 
 from .._traced import Traced
 from .._trees import frozen, select
+from .affine import is_affine
+from .stage_linear import Linear, Refined, by_krylov, by_lu, dense_inverse, largest, refine
 
 LARGEST_DENSE = 1024
-_CHORD_ITERATIONS, _NEWTON_ITERATIONS = 10, 30
-_KRYLOV_SIZE, _MOST_RESTARTS = 60, 200
-
-Inverse = Callable[[Array], Array]
+_LARGEST_CHEAP_LU = 16  # up to here, a new LU costs less than refining with an old inverse
+_MOST_NEWTON_STEPS = 40
+_MOST_PASSES, _MOST_SUPPLIED_PASSES = 8, 200
+_STIFF = 10.0  # shift · |J|
+_FORCING = 1e-3  # far from the root, a linear solve need gain no more
 
 
 class Stage(eqx.Module):
@@ -28,128 +31,205 @@ class Stage(eqx.Module):
     shift: Array
     rest: Array
 
-    def residual(self, y: Array) -> Array:
-        return y - self.rest - self.shift * self.stiff(self.t, y)
+    @property
+    def dense(self) -> bool:
+        return self.solve is None and len(self.rest) <= LARGEST_DENSE
 
-    def linearised(self, y: Array) -> Callable[[Array], Array]:
-        """v ↦ v - shift · J v."""
-        return jax.linearize(self.residual, y)[1]
+    @property
+    def most_passes(self) -> int:
+        return _MOST_PASSES if self.solve is None else _MOST_SUPPLIED_PASSES
 
-    def inverse(self, y: Array, transposed: bool = False) -> Inverse:
-        """An approximate inverse of `linearised(y)`: the user's, a dense LU, or GMRES."""
-        if (solve := self.solve) is not None:
-            return _transposed_if(transposed, lambda b: solve(self.t, y, self.shift, b), y)
-        if len(y) <= LARGEST_DENSE:
-            matrix = jax.jacfwd(self.residual)(y)
-            operator, solver = (
-                lineax.MatrixLinearOperator(matrix.T if transposed else matrix),
-                lineax.LU(),
-            )
-            state = solver.init(operator, {})
-            return lambda b: solver.compute(state, b, {})[0]
+    def linearise(self, y: Array) -> tuple[Array, Linear]:
+        return jax.linearize(partial(self.stiff, self.t), y)
 
-        product = _transposed_if(transposed, self.linearised(y), y)
-        operator = lineax.FunctionLinearOperator(product, jax.ShapeDtypeStruct(y.shape, y.dtype))
-        solver = lineax.GMRES(
-            rtol=0, atol=_tolerance(y) ** 0.5, restart=_KRYLOV_SIZE, max_steps=_MOST_RESTARTS
-        )
-
-        def iteratively(b: Array) -> Array:
-            size = jnp.max(jnp.abs(b)) + jnp.finfo(b.dtype).tiny
-            return size * lineax.linear_solve(operator, b / size, solver, throw=False).value
-
-        return iteratively
+    def inverse(self, y: Array, jacobian: Linear) -> Linear:
+        """Roughly (I - shift · J)⁻¹: the user's, a dense LU, or a Krylov method."""
+        if self.solve is not None:
+            return partial(self.solve, self.t, y, self.shift)
+        if self.dense:
+            return by_lu(jacobian, self.shift, y)
+        return partial(by_krylov, jacobian, self.shift)
 
 
-def frozen_inverse(stage: Stage, y: Array) -> Inverse | None:
-    """One factorisation to try for all the stages of a step, where factorising is the cost."""
-    return stage.inverse(y) if stage.solve is None and len(y) <= LARGEST_DENSE else None
+class Root(NamedTuple):
+    y: Array
+    slope: Array  # g(t, y)
+
+
+class Memory(NamedTuple):
+    """The stages of a step share one dense inverse for as long as it serves."""
+
+    inverse: Array
+    stale: Array
+
+
+def blank_memory(stage: Stage) -> Memory | None:
+    size = len(stage.rest)
+    if not stage.dense or size <= _LARGEST_CHEAP_LU:
+        return None
+    return Memory(jnp.zeros((size, size), stage.rest.dtype), jnp.array(True))
 
 
 def solve_stage(
-    stage: Stage, guess: Array, inverse: Inverse | None, wanted: Array
-) -> tuple[Array, Array]:
-    """The stage's state, and whether it converged."""
+    stage: Stage, guess: Array, memory: Memory | None, wanted: Array
+) -> tuple[Root, Memory | None, Array]:
+    """The root, the memory for the next stage, and whether Newton's method converged."""
     fixed, guess = frozen((stage, guess))
-    size = jnp.maximum(jnp.max(jnp.abs(guess)), jnp.max(jnp.abs(fixed.rest)))
-
-    def newton(wanted: Array) -> tuple[Array, Array]:
-        def correction(y: Array) -> Array:
-            return fixed.inverse(y)(fixed.residual(y))
-
-        return _iterate(correction, guess, size, wanted, _NEWTON_ITERATIONS)
-
-    if inverse is None:
-        y, converged = newton(wanted)
-    else:
-        tried = _iterate(
-            lambda y: inverse(fixed.residual(y)), guess, size, wanted, _CHORD_ITERATIONS
-        )
-        again = wanted & ~tried[1]
-        y, converged = lax.cond(
-            unvmap_any(again), lambda: select(again, newton(again), tried), lambda: tried
-        )
-
-    # A linear solver that stalls also makes small corrections, so look at the equation itself,
-    # allowing for what the stiff terms make of the round-off in y.
-    jitter = (
-        jnp.finfo(y.dtype).eps
-        * jnp.max(jnp.abs(y))
-        * jnp.sin(jnp.arange(len(y), dtype=y.dtype) ** 2 + 1)
-    )
-    allowed = 100 * (
-        jnp.max(jnp.abs(fixed.linearised(y)(jitter)))
-        + _tolerance(y) * jnp.maximum(size, jnp.max(jnp.abs(y)))
-    )
-    converged &= jnp.max(jnp.abs(fixed.residual(y))) <= 10 * allowed
-    return _with_derivative(jnp.where(converged, y, guess), stage), converged
-
-
-def _tolerance(like: Array) -> float:
-    return float(jnp.finfo(like.dtype).eps) ** (2 / 3)
-
-
-def _iterate(
-    correction: Inverse, start: Array, size: Array, wanted: Array | bool, most: int
-) -> tuple[Array, Array]:
-    """y ← y - correction(y) until the correction is negligible beside y or `size`."""
-    tolerance = _tolerance(start)
-    atol = cast(float, tolerance * size + jnp.finfo(start.dtype).tiny)
-    found = optimistix.fixed_point(
-        lambda y, _: jnp.where(wanted, y - correction(y), y),
-        optimistix.FixedPointIteration(rtol=tolerance, atol=atol),
-        start,
-        max_steps=most,
+    start = _Progress(jnp.zeros_like(guess), memory, jnp.array(False), ~wanted)
+    found = optimistix.root_find(
+        lambda y, stage: y - stage.rest - stage.shift * stage.stiff(stage.t, y),
+        _Newton(),
+        guess,
+        fixed,
+        options={"start": start},
+        max_steps=_MOST_NEWTON_STEPS,
         throw=False,
     )
-    return found.value, jnp.asarray(found.result == optimistix.RESULTS.successful)
+    slope, memory, converged, _ = found.state
+    root = select(converged, Root(found.value, slope), Root(guess, start.slope))
+    return _with_derivative(root, stage), memory, converged
 
 
-def _transposed_if(transposed: bool, function: Inverse, like: Array) -> Inverse:
-    return (lambda b: jax.vjp(function, like)[1](b)[0]) if transposed else function
+class _Progress(NamedTuple):
+    slope: Array
+    memory: Memory | None
+    converged: Array
+    stopped: Array
+
+
+def _newton_step(stage: Stage, y: Array, last: _Progress) -> tuple[Array, _Progress]:
+    """Y ← Y + δ, with the slope g(Y) + J δ.
+
+    Evaluating g(Y + δ) would magnify the round-off of Y by the stiffness. Recovering the slope from
+    the stage equation would lose linear invariants to an inexact δ. This form does neither.
+    """
+    precision = jnp.finfo(y.dtype)
+    eps, root_eps, underflow = precision.eps, precision.eps**0.5, precision.tiny / precision.eps
+    slope, jacobian = stage.linearise(y)
+    residual = jnp.where(last.stopped, 0, stage.rest + stage.shift * slope - y)
+    if last.memory is None:
+        matrix, inverse, fresh = None, stage.inverse(y, jacobian), jnp.array(True)
+    else:
+        matrix, fresh = _refreshed(last.memory, stage, jacobian), last.memory.stale
+        inverse = partial(jnp.matmul, matrix, precision="highest")
+    matrix_free, affine = stage.solve is None and not stage.dense, is_affine(stage.stiff)
+
+    def sizes(move: Array) -> Array:
+        return jnp.abs(y) + jnp.abs(move) + 16 * root_eps * jnp.abs(stage.rest) + underflow
+
+    def near(move: Array) -> Array:
+        """Whether linearising over the move leaves only round-off."""
+        return jnp.array(True) if affine else largest(move) <= root_eps * largest(sizes(move))
+
+    def negligible(error: Array, move: Array) -> Array:
+        """Beside the largest entry, and, unless that takes Krylov solves, beside its own."""
+        own = sizes(move)
+        bound = 4 * eps * largest(own)
+        if not matrix_free:
+            bound = jnp.minimum(bound, root_eps * (own + bound))
+        return jnp.all(jnp.abs(error) <= bound + underflow)
+
+    def enough(found: Refined) -> Array:
+        forced = ~near(found.x) & (largest(found.defect) <= _FORCING * largest(residual))
+        return forced | negligible(found.defect, found.x)
+
+    found = refine(jacobian, stage.shift, inverse, residual, enough, stage.most_passes)
+    solved = enough(found)
+    converged = solved & near(found.x)
+    if not (affine or matrix_free):
+        # A move that is small beside the largest entry may be far from linear in the smallest.
+        def still_linear() -> Array:
+            bend = stage.linearise(y + found.x)[1](found.x) - jacobian(found.x)
+            own = sizes(found.x)
+            bound = root_eps * (own + eps * largest(own))
+            return converged & jnp.all(jnp.abs(inverse(stage.shift * bend)) <= bound)
+
+        converged = lax.cond(unvmap_any(converged), still_linear, lambda: converged)
+
+    # An old inverse gets a second chance, as a new one; any other solve that fails is the end.
+    slow = ~solved | (found.passes > _MOST_PASSES // 2)
+    memory = None if matrix is None else Memory(matrix, slow)
+    progress = _Progress(slope + found.image, memory, converged, converged | (~solved & fresh))
+    return jnp.where(solved, y + found.x, y), progress
+
+
+def _refreshed(memory: Memory, stage: Stage, jacobian: Linear) -> Array:
+    def anew() -> Array:
+        return select(
+            memory.stale, dense_inverse(jacobian, stage.shift, stage.rest), memory.inverse
+        )
+
+    return lax.cond(unvmap_any(memory.stale), anew, lambda: memory.inverse)
+
+
+class _Newton(optimistix.AbstractRootFinder):
+    """`_newton_step` for Optimistix to drive. It takes the stage as `args` and sets its own bar."""
+
+    rtol: ClassVar[float] = 0.0  # pyright: ignore[reportIncompatibleVariableOverride]
+    atol: ClassVar[float] = 0.0  # pyright: ignore[reportIncompatibleVariableOverride]
+    norm: ClassVar[Callable] = staticmethod(largest)  # pyright: ignore[reportIncompatibleVariableOverride]
+
+    def init(self, fn: Any, y: Array, args: Stage, options: Any, *_: Any, **__: Any) -> _Progress:
+        return options["start"]
+
+    def step(self, fn: Any, y: Array, args: Stage, options: Any, state: Any, tags: Any) -> tuple:
+        return *_newton_step(args, y, state), None
+
+    def terminate(self, fn: Any, y: Array, args: Any, options: Any, state: Any, tags: Any) -> tuple:
+        return state.stopped, optimistix.RESULTS.successful
+
+    def postprocess(self, fn: Any, y: Array, aux: None, *_: Any, **__: Any) -> tuple:
+        return y, aux, {}
 
 
 @eqx.filter_custom_jvp
-def _with_derivative(y: Array, stage: Stage) -> Array:
-    return y
+def _with_derivative(root: Root, stage: Stage) -> Root:
+    """`root`, differentiated by the implicit function theorem and not through the iterations."""
+    return root
 
 
 @_with_derivative.def_jvp
-def _implicit_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    y, stage = _with_derivative(*primals), primals[1]
-    _, change = eqx.filter_jvp(lambda stage: stage.residual(y), (stage,), (tangents[1],))
-    if change is None:
-        return y, jnp.zeros_like(y)
+def _implicit_rule(primals: tuple, tangents: tuple) -> tuple[Root, Root]:
+    """From K = g(t, rest + shift · K): (I - shift · J) dK = dg + J c, c = d(rest + shift · K)."""
+    root, stage, d_stage = _with_derivative(*primals), primals[1], tangents[1]
+    carried = jnp.zeros_like(root.y) if d_stage.rest is None else d_stage.rest
+    if d_stage.shift is not None:
+        carried += d_stage.shift * root.slope
+    jacobian = stage.linearise(root.y)[1]
 
-    def refined(transposed: bool) -> Callable[[Any, Array], Array]:
-        def solve(product: Inverse, b: Array) -> Array:
-            inverse = frozen(stage).inverse(frozen(y), transposed)
-            first = inverse(b)
-            size = jnp.max(jnp.abs(first))
-            return _iterate(
-                lambda x: inverse(product(x) - b), first, size, True, _NEWTON_ITERATIONS
-            )[0]
+    # In reverse, a stiff J c would leave round-off that no solve damps. There we use
+    # (I - shift · J)⁻¹ J c = ((I - shift · J)⁻¹ c - c) / shift, which cancels when not stiff.
+    probe = jnp.sin(jnp.arange(len(carried), dtype=carried.dtype) ** 2 + 1)
+    stiff = largest(frozen(stage.shift * jacobian(probe))) > _STIFF
+    quotient = jnp.where(stiff, carried, 0) / jnp.where(stiff, stage.shift, 1)
+    _, change = eqx.filter_jvp(
+        lambda stage, y: stage.stiff(stage.t, y),
+        (stage, root.y),
+        (d_stage, jnp.where(stiff, 0, carried)),
+    )
+    d_slope = -quotient + lax.custom_linear_solve(
+        lambda x: x - stage.shift * jacobian(x),
+        quotient if change is None else quotient + change,
+        lambda _, b: _solve_linear(*frozen((stage, root.y)), b, transposed=False),
+        lambda _, b: _solve_linear(*frozen((stage, root.y)), b, transposed=True),
+    )
+    return root, Root(carried + stage.shift * d_slope, d_slope)
 
-        return solve
 
-    return y, -lax.custom_linear_solve(stage.linearised(y), change, refined(False), refined(True))
+def _solve_linear(stage: Stage, y: Array, b: Array, transposed: bool) -> Array:
+    """(I - shift · J)⁻¹ b to round-off, or NaN: a derivative has no status to report failure in."""
+
+    def oriented(function: Linear) -> Linear:
+        return (lambda x: jax.vjp(function, y)[1](x)[0]) if transposed else function
+
+    jacobian = oriented(stage.linearise(y)[1])
+    inverse = stage.inverse(y, jacobian)
+    inverse = inverse if stage.solve is None else oriented(inverse)
+    precision = jnp.finfo(y.dtype)
+
+    def enough(found: Refined) -> Array:
+        bound = 4 * precision.eps * largest(found.x) + precision.tiny / precision.eps
+        return largest(found.defect) <= bound
+
+    found = refine(jacobian, stage.shift, inverse, b, enough, stage.most_passes)
+    return jnp.where(enough(found), found.x, jnp.nan)

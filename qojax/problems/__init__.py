@@ -12,6 +12,7 @@ from ._oscillators import duffing, henon_heiles, pendulum
 from ._paper import burgers, linear_dissipative, nonlinear_oscillator, rigid_body
 from ._populations import lotka_volterra, lotka_volterra_3d
 from ._problem import Problem
+from ._solitons import kdv, nonlinear_schrodinger
 
 __all__ = [
     "Problem",
@@ -20,11 +21,13 @@ __all__ = [
     "duffing",
     "exponential_entropy",
     "henon_heiles",
+    "kdv",
     "kepler",
     "linear_dissipative",
     "lotka_volterra",
     "lotka_volterra_3d",
     "nonlinear_oscillator",
+    "nonlinear_schrodinger",
     "outer_solar_system",
     "pendulum",
     "rigid_body",

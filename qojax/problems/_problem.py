@@ -9,25 +9,27 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from .._split import Split
+
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Problem:
     """An initial value problem, with fields named as the arguments of `qojax.solve`.
 
     Attributes:
-        f: The right-hand side `f(t, y, args)`.
+        f: The right-hand side `f(t, y, args)`; a `Split` if the problem is stiff.
         t_span: A typical `(t0, t1)`.
         y0: The initial state, in JAX's default precision at the time the problem was made.
         args: The parameters that `f` and the invariants take.
         conserve: Functions `G(t, y, args)` that the equation keeps constant.
         dissipate: Functions of the same form that the equation cannot raise.
         exact: The solution from this `y0` with these `args`, if known. It takes a time or an
-            array of times and gives a float64 NumPy array, time axis first. It cannot be traced.
+            array of times and gives a 64-bit NumPy array, time axis first. It cannot be traced.
         scale: Each component's typical size, for a strategy's `scale`, where units differ widely.
         name: The name of the function that made the problem.
     """
 
-    f: Callable[..., Any]
+    f: Callable[..., Any] | Split
     t_span: tuple[float, float]
     y0: Array
     args: Any = None

@@ -1,0 +1,69 @@
+"""Order and accuracy when several invariants are held at once."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import qojax
+from qojax import problems
+
+
+def rotations(t, y, args):
+    return jnp.array([-y[1], y[0], -2 * y[3], 2 * y[2]])
+
+
+def radii(t, y, args):
+    return jnp.array([y[0] ** 2 + y[1] ** 2, y[2] ** 2 + y[3] ** 2])
+
+
+def orders(extra_slopes):
+    """The errors at t = 1 for dt = 1/40 and 1/80, their order, and that of `max_correction`."""
+
+    @jax.jit
+    def run(dt):
+        return qojax.solve(
+            *(rotations, (0, 1), [1.0, 0.0, 1.0, 0.0]),
+            conserve=radii,
+            method="Heun33",
+            projection=qojax.QuasiOrthogonal(extra_slopes=extra_slopes),
+            dt=dt,
+        )
+
+    runs = [run(1 / 40), run(1 / 80)]
+    for sol in runs:
+        np.testing.assert_allclose(radii(1, sol.y_final, None), 1, rtol=0, atol=2e-15)
+    exact = np.array([np.cos(1), np.sin(1), np.cos(2), np.sin(2)])
+    errors = [np.linalg.norm(sol.y_final - exact) for sol in runs]
+    corrections = [sol.stats.max_correction for sol in runs]
+    return errors, np.log2(errors[0] / errors[1]), np.log2(corrections[0] / corrections[1])
+
+
+def test_two_rotations_cost_three_stages_an_order_and_the_correction_shows_it():
+    errors, order, of_correction = orders(0)
+    assert errors[1] * 80**2 == pytest.approx(0.1118, rel=2e-3)
+    assert (order, of_correction) == pytest.approx((2, 3), abs=0.05)
+
+
+def test_one_extra_slope_restores_the_order():
+    _, order, of_correction = orders(1)
+    assert (order, of_correction) == pytest.approx((4, 4), abs=0.1)
+
+
+def test_outer_solar_system():
+    p = problems.outer_solar_system()
+    f = jax.jit(lambda t, y: p.f(t, y, p.args))
+    exact = solve_ivp(f, p.t_span, p.y0, "DOP853", rtol=1e-10, atol=1e-10 * np.asarray(p.scale))
+    common = {"args": p.args, "method": "DP75", "dt": 200, "save_at": "steps"}
+    plain = qojax.solve(p.f, p.t_span, p.y0, tuned=False, **common)  # quicker to compile
+    projection = qojax.QuasiOrthogonal(scale=p.scale)
+    held = qojax.solve(p.f, p.t_span, p.y0, conserve=p.conserve, projection=projection, **common)
+
+    values = np.asarray(jax.jit(jax.vmap(p.invariants))(held.ts, held.ys))
+    assert np.abs(values[:, 0] / values[0, 0] - 1).max() < 1e-14
+    assert np.abs(values[:, 1:] - values[0, 1:]).max() < 4e-15 * np.linalg.norm(values[0, 1:])
+    momentum = np.asarray(p.args[1]) @ np.asarray(held.ys).reshape(-1, 2, 6, 3)[:, 1]
+    assert np.abs(momentum - momentum[0]).max() < 1e-13 * np.linalg.norm(momentum[0])
+    errors = [np.linalg.norm((sol.y_final - exact.y[:, -1])[:18]) for sol in (plain, held)]
+    assert errors[1] < errors[0] / 10

@@ -1,0 +1,308 @@
+"""Implicit and IMEX steps, and their stage equations."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.fft
+from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
+
+import qojax
+from benchmarks import stiff as benchmark
+from qojax import Split, Status, problems
+from qojax._step.affine import is_affine
+from qojax._step.stage_linear import by_krylov
+from qojax._traced import trace
+
+KDV = problems.kdv()
+
+
+def run_kdv(f, method, **options):
+    """The largest change of the energy and of the mass, and the largest error at the end."""
+    sol = qojax.solve(
+        f, KDV.t_span, KDV.y0, args=KDV.args, method=method, dt=0.1, save_at="steps", **options
+    )
+    us = np.asarray(sol.ys)
+    energy, mass = 40 * np.mean(us**2, axis=1), 80 * np.mean(us, axis=1)
+    error = np.abs(us[-1] - KDV.exact(20)).max()
+    return np.abs(energy - energy[0]).max(), np.abs(mass - mass[0]).max(), error
+
+
+@pytest.mark.parametrize(
+    "method, solve, published",
+    [
+        ("ARK324", KDV.f.solve, "5.38149e-02"),
+        ("ARK436", KDV.f.solve, "1.05426e-02"),
+        ("ARK324", None, "5.38149e-02"),
+    ],
+    ids=["ARK324", "ARK436", "dense"],
+)
+def test_kdv_energy_drifts_as_biswas_and_ketcheson_found(method, solve, published):
+    energy, mass, _ = run_kdv(Split(KDV.f.explicit, KDV.f.implicit, solve), method)
+    assert f"{energy:.5e}" == published
+    assert mass < 1e-14
+
+
+@pytest.mark.parametrize("method, bound", [("ARK324", 0.05), ("ARK436", 0.0035)])
+def test_projected_kdv(method, bound):
+    energy, mass, error = run_kdv(KDV.f, method, conserve=KDV.conserve)
+    assert energy < 4e-15 and mass < 1e-14 and error <= bound
+
+
+def test_a_batch_of_complex_solitons_with_adaptive_steps():
+    p, phases = problems.nonlinear_schrodinger(), np.array([[1], [1j]])
+    options = {"args": p.args, "conserve": p.conserve, "method": "ARK324", "rtol": 1e-7}
+    sol = qojax.solve_batch(p.f, (0, 1), phases * p.y0, **options)
+    assert sol.ok.all()
+    assert_allclose(sol.y_final, phases * p.exact(1), rtol=0, atol=2e-6)
+    values = jax.vmap(p.invariants, (None, 0))(0.0, sol.y_final)
+    assert np.abs(values - p.invariants(0.0, p.y0)).max() < 1e-14
+
+
+@pytest.mark.parametrize(
+    "method, order", [("ARK324", 3), ("ARK436", 4), ("ESDIRK324", 3), ("ESDIRK436", 4)]
+)
+def test_observed_order(method, order):
+    """Both parts are nonlinear and depend on time; y = 2 + sin t. It runs backward."""
+    f = Split(
+        explicit=lambda t, y, args: jnp.cos(t) * y / (2 + jnp.sin(t)) + y**2,
+        implicit=lambda t, y, args: -(y**3) / (2 + jnp.sin(t)),
+    )
+    start, exact = 2 + np.sin([1, 0.5])
+    final = jax.jit(lambda dt: qojax.solve(f, (1, 0.5), start, method=method, dt=dt).y_final)
+    ratio = (final(1 / 100) - exact) / (final(1 / 200) - exact)
+    assert np.log2(ratio) == pytest.approx(order, abs=0.1)
+
+
+def robertson(t, y, args):
+    slow, fast, fastest = 0.04 * y[0], 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
+    return jnp.array([fast - slow, slow - fast - fastest, fastest])
+
+
+def test_robertson_over_eleven_decades():
+    """The reference is that of the Bari test set for initial value problems."""
+    atol = np.array([1e-14, 1e-18, 1e-12])
+    sol = qojax.solve(robertson, (0, 1e11), [1, 0, 0], method="ESDIRK436", rtol=1e-7, atol=atol)
+    assert_allclose(sol.y_final, [2.083340149701e-8, 8.333360770335e-14, 0.99999997916650], 1e-5)
+    assert abs(sol.y_final.sum() - 1) < 4e-15
+    assert sol.stats.steps < 1000
+
+
+def test_van_der_pol_through_a_jump():
+    """Ten oscillators, so that the stages share an inverse that goes stale."""
+
+    def f(t, y, args):
+        q, p = y.reshape(2, -1)
+        return jnp.concatenate([p, 1e5 * ((1 - q**2) * p - q)])
+
+    y0 = np.concatenate([np.tile([2, 1.9], 5), np.zeros(10)])
+    sol = qojax.solve(f, (0, 1), y0, method="ESDIRK436", rtol=1e-7, atol=1e-7)
+    pair = lambda t, y: [y[1], 1e5 * ((1 - y[0] ** 2) * y[1] - y[0])]
+    for index in (0, 1):
+        exact = solve_ivp(pair, (0, 1), y0[index::10], "LSODA", rtol=1e-10, atol=1e-10).y[:, -1]
+        assert exact[0] < 0
+        assert_allclose(sol.y_final[index::10], exact, rtol=1e-5)
+    assert sol.stats.steps < 3000
+
+
+def heat(t, u, viscosity):
+    padded = jnp.pad(u, 1)
+    return viscosity * (len(u) + 1) ** 2 * (padded[2:] - 2 * u + padded[:-2])
+
+
+def amplification(tableau, z):
+    """The stability function, at an array of arguments."""
+    matrices = np.eye(tableau.stages) - z[:, None, None] * tableau.a
+    return 1 + z * (np.linalg.inv(matrices).sum(-1) @ tableau.b)
+
+
+def test_matrix_free_heat_equation_and_its_gradient():
+    """With 2,000 nodes and rough data; h λ reaches 1e4. Sines give the exact discrete answer."""
+    x = np.arange(1, 2001) / 2001
+    u0 = np.sin(np.pi * x) + (np.abs(x - 0.4) < 0.1)
+    z = -0.02 * 0.03 * (2 * 2001 * np.sin(np.pi * x / 2)) ** 2
+    steps = lambda u: scipy.fft.idst(
+        amplification(qojax.ESDIRK436, z) ** 3 * scipy.fft.dst(u, 1), 1
+    )
+
+    def final(u0):
+        return qojax.solve(Split(None, heat), (0, 0.06), u0, args=0.03, steps=3).y_final
+
+    @jax.jit
+    def both(u0):
+        u, pull = jax.vjp(final, u0)
+        return u, pull(x)[0]
+
+    u, gradient = both(u0)
+    assert_allclose(u, steps(u0), rtol=0, atol=1e-11)
+    assert_allclose(gradient, steps(x), rtol=0, atol=1e-11)
+
+
+def test_matrix_free_allen_cahn_front_moves_at_its_exact_speed():
+    """u_t = u_xx + u (1 - u)(u - 1/4), all of it implicit, on 2,000 nodes."""
+    x, dx = np.linspace(-40, 40, 2000, retstep=True)
+
+    def f(t, u, args):
+        return jnp.diff(jnp.pad(u, 1, mode="edge"), 2) / dx**2 + u * (1 - u) * (u - 0.25)
+
+    front = lambda t: 1 / (1 + np.exp(x / 2**0.5 - t / 4))
+    sol = qojax.solve(f, (0, 2), front(0), method="ESDIRK436", steps=4)
+    assert_allclose(sol.y_final, front(2), rtol=0, atol=1e-5)
+
+
+def test_krylov_solves_of_waves_an_eigenvector_and_zero():
+    """BiCGStab breaks down on the last two, and on strong dispersion."""
+    wave = lambda u: jnp.roll(u, 1) - jnp.roll(u, -1)
+    solve = jax.jit(lambda shift, b: by_krylov(wave, shift, b))
+    rough = np.random.default_rng(0).normal(size=1500)
+    for shift, b in [(1.0, rough), (50.0, rough), (1.0, np.ones(1500)), (1.0, np.zeros(1500))]:
+        x = solve(shift, b)
+        assert np.abs(x - shift * wave(x) - b).max() <= 1e-2 * np.abs(b).max()
+
+
+def test_only_affine_functions_are_taken_for_affine():
+    """A constant Jacobian is not enough, as `sign` shows."""
+    p = problems.nonlinear_schrodinger(8)
+    affine = [
+        lambda t, y: KDV.f.implicit(t, y, 80.0),
+        lambda t, y: p.f.implicit(t, y + 0j, 80.0).imag,
+        lambda t, y: heat(t, y, jnp.exp(t)) + jnp.sin(t),
+        lambda t, y: (jnp.eye(8) @ jnp.roll(y, 1) / t).at[0].set(0),
+    ]
+    others = [
+        lambda t, y: y * y,
+        lambda t, y: t / y,
+        lambda t, y: y + jnp.sign(y),
+        lambda t, y: y.astype(int) + y,
+        lambda t, y: jnp.where(y > 0, y, 0),
+        lambda t, y: jax.nn.relu(y),
+        lambda t, y: jax.jit(jnp.dot)(y, y) + y,
+    ]
+    found = [is_affine(trace(f, 1.0, jnp.ones(8))) for f in affine + others]
+    assert found == [True] * len(affine) + [False] * len(others)
+
+
+def exchange(t, y, rate):
+    """Neither this nor `leak` keeps Σy, but their sum does."""
+    return rate * (jnp.roll(y, 1) ** 2 - y**2) - jnp.sin(y)
+
+
+def leak(t, y, rate):
+    return jnp.sin(y)
+
+
+def jacobi(t, y, shift, b, rate):
+    return b / (1 + shift * (2 * rate * y + 1))
+
+
+def test_an_inexact_solve_gives_the_same_answer_and_a_useless_one_a_status():
+    y0, options = jnp.array([1.0, 2.0, 0.5]), {"args": 20.0, "steps": 20, "throw": False}
+
+    @jax.jit
+    def run(factor):
+        f = Split(leak, exchange, lambda *arguments: factor * jacobi(*arguments))
+        return qojax.solve(f, (0, 1), y0, save_at="steps", **options)
+
+    sol, rougher = run(1.0), run(0.6)
+    assert sol.ok and rougher.ok
+    assert_allclose(rougher.ys, sol.ys, rtol=0, atol=1e-14)
+    assert_allclose(rougher.ys.sum(1), 3.5, rtol=0, atol=4e-15)
+    assert_allclose(sol.y_final, 3.5 / 3, atol=1e-8)
+    for factor in (0.0, 1e-12, -1.0, np.nan):
+        assert run(factor).status == Status.STAGE_FAILED
+
+
+def test_a_tiny_nonlinear_component_is_solved_beside_a_huge_one():
+    f = lambda t, y, unit: jnp.array([0 * y[0], -50 * y[1] ** 3 / unit**2])
+
+    @jax.jit
+    def final(unit):
+        y0 = jnp.array([1, unit])
+        return (
+            qojax.solve(f, (0, 0.1), y0, args=unit, method="ESDIRK324", steps=4).y_final[1] / unit
+        )
+
+    assert_allclose(final(1e-13), final(1.0), rtol=1e-7)
+
+
+def square(t, y, rate):
+    return rate * y**2
+
+
+def test_a_stage_with_no_root_is_rejected_by_adaptive_steps():
+    """In float32. Y = rest + shift · Y² has no real root if rest · shift > 1/4."""
+    y0 = np.float32(1)
+    sol = qojax.solve(square, (0, 0.9), y0, args=1.0, method="ESDIRK324", dt=0.9, rtol=1e-5)
+    assert sol.stats.rejected >= 1 and sol.y_final.dtype == np.float32
+    assert sol.y_final == pytest.approx(10, rel=2e-3)
+
+
+def test_a_failed_stage_is_a_status_and_leaks_nothing_into_the_batchs_gradient():
+    def loss(rate):
+        y0s = jnp.array([0.1, 30.0, jnp.nan])
+        one = lambda y0: qojax.solve(
+            square, (0, 1), y0, args=rate, method="ESDIRK436", steps=10, throw=False
+        )
+        sol = jax.vmap(one)(y0s)
+        return jnp.sum(jnp.where(sol.ok, sol.y_final, 0)), sol
+
+    (value, sol), gradient = jax.jit(jax.value_and_grad(loss, has_aux=True))(1.0)
+    assert sol.status.tolist() == [Status.SUCCESS, Status.STAGE_FAILED, Status.NON_FINITE]
+    assert (sol.t_final[1], sol.y_final[1]) == (0, 30)
+    assert "implicit stage" in sol.message[1]
+    assert (value, gradient) == pytest.approx((1 / 9, 1 / 81), rel=1e-8)
+
+
+def spin(t, y, rate):
+    return rate * (1 + y[0] ** 2) * jnp.cross(jnp.array([1.0, 0.5, 0.2]), y)
+
+
+def turn(t, y, rate):
+    return jnp.cos(t) * jnp.array([-y[1], y[0], 0])
+
+
+def projected_loss(x):
+    conserve = lambda t, y, rate: y @ y
+    f = Split(turn, spin)
+    sol = qojax.solve(f, (0, x[4]), x[:3], args=x[3], conserve=conserve, method="ARK324", steps=5)
+    return sol.y_final @ jnp.array([1.0, 2.0, 3.0])
+
+
+def supplied_loss(x):
+    f = Split(leak, exchange, jacobi)
+    sol = qojax.solve(f, (0, x[4]), x[:3], args=x[3], method="ARK324", steps=5)
+    return sol.y_final @ jnp.array([1.0, 2.0, 3.0])
+
+
+@pytest.mark.parametrize("loss", [projected_loss, supplied_loss])
+def test_both_modes_agree_with_finite_differences(loss):
+    """With respect to `y0`, `args` and the end time."""
+    at, steps = np.array([1.0, 0.6, 0.3, 2.0, 0.5]), np.eye(5)
+    forward = jax.jit(lambda x, v: jax.jvp(loss, (x,), (v,)))
+    value = lambda x: forward(x, at)[0]
+    expected = [(value(at + 1e-6 * v) - value(at - 1e-6 * v)) / 2e-6 for v in steps]
+    tangents = [forward(at, v)[1] for v in steps]
+    assert_allclose(tangents, expected, rtol=0, atol=2e-8)
+    assert_allclose(jax.jit(jax.grad(loss))(at), tangents, rtol=0, atol=1e-12)
+
+
+def test_memory_is_linear_in_the_grid_up_to_65536_nodes():
+    small, large = benchmark.working_bytes(4096), benchmark.working_bytes(65536)
+    assert large <= 17 * small and large < 60 * 8 * 65536
+    p = problems.kdv(65536)
+    u = benchmark.few_steps(65536)(p.y0)
+    assert_allclose(u, p.exact(benchmark.SHORT_SPAN[1]), rtol=0, atol=1e-5)
+
+
+def test_a_split_can_be_called_and_its_mistakes_are_named():
+    f = Split(lambda t, y, args: [1, 2], lambda t, y, args: -y)
+    assert_allclose(f(0, jnp.ones(2), None), [0, 1])
+    assert_allclose(Split(None, f.implicit)(0, jnp.ones(2), None), -1)
+    for bad, message in [
+        (Split(None, None), "`f.implicit` is None"),
+        (Split(None, square, lambda b: b), r"`f.solve` takes \(b\)"),
+        (Split(None, square, lambda t, y, shift, b, args: b[0]), "`f.solve` returned shape"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            qojax.solve(bad, (0, 1), [1.0, 2.0], args=1.0, dt=0.1)
