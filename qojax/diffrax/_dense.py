@@ -1,0 +1,116 @@
+"""Output between the steps: the wrapped solver's interpolant, projected."""
+
+import dataclasses
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._step.invariants import Invariants
+from .._step.stages import Stages
+from .._tableau import AdditiveTableau
+from ._projector import Projector
+from ._translate import true_time
+
+
+class _Integers(eqx.Module):
+    """Integers held as floats, because Diffrax fills its buffers with infinity."""
+
+    values: Array
+    dtype: Any = eqx.field(static=True)
+
+    @staticmethod
+    def wrap(leaf: Array) -> Any:
+        signed = jnp.issubdtype(leaf.dtype, jnp.signedinteger)
+        return _Integers(leaf.astype(float), leaf.dtype) if signed else leaf
+
+    def unwrap(self) -> Array:
+        return self.values.astype(self.dtype)
+
+
+def dense_info(projector: Projector, stages: Stages, y: Array, sound: Array) -> dict[str, Any]:
+    """What `Interpolation` keeps of a step whose projected result is `y`."""
+    invariants, rates = projector.manifold.invariants, None
+    if invariants.dissipated.any():
+        nodes = stages.times, stages.states, stages.slopes[: len(stages.states)]
+        rates = jax.vmap(invariants.rates)(*map(jnp.stack, nodes))
+    return {
+        "stored": jax.tree.map(_Integers.wrap, projector),
+        "start": stages.start,
+        "unprojected": stages.y,
+        "end": y,
+        "slopes": jnp.stack(stages.slopes),
+        "rates": rates,
+        "sound": sound,
+    }
+
+
+class Interpolation(diffrax.AbstractLocalInterpolation):
+    """It meets the projected steps at both ends, and is NaN where it cannot be projected."""
+
+    t0: Any  # pyright: ignore[reportIncompatibleVariableOverride]
+    t1: Any  # pyright: ignore[reportIncompatibleVariableOverride]
+    stored: Projector
+    start: Array
+    unprojected: Array
+    end: Array
+    slopes: Array
+    rates: Array | None  # dG/dt at the stages, if any function is dissipated
+    sound: Array
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Any:
+        if t1 is not None:
+            return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
+        # Some of Diffrax's interpolants ignore the end point, so the correction is blended in.
+        length = jnp.where(self.t1 == self.t0, 1, self.t1 - self.t0)
+        fraction = ((t0 - self.t0) / length).astype(self.end.dtype)
+        rough = self._interpolate(t0, self.start, self.unprojected, self.slopes)
+        rough += fraction * (self.end - self.unprojected)
+
+        # Members of a batch that have nothing to save are asked for times outside their step.
+        inside = (self.t0 <= t0) & (t0 <= self.t1)
+        begin, now, slopes = self._time(self.t0), self._time(t0), list(self.slopes)
+        stages = Stages(begin, self._h, now, self.start, [], [], slopes, rough, inside & self.sound)
+        y, succeeded, _ = self._projector_at(t0, rough)(stages)
+        y = jnp.where(succeeded, y, jnp.where(inside, jnp.nan, rough))
+        return self.projector.layout.unflatten(y)
+
+    @property
+    def projector(self) -> Projector:
+        wrapped = lambda node: isinstance(node, _Integers)  # noqa: E731
+        return jax.tree.map(lambda x: x.unwrap() if wrapped(x) else x, self.stored, is_leaf=wrapped)
+
+    def _time(self, t: Any) -> Array:
+        return true_time(t, self.projector.direction)
+
+    @property
+    def _h(self) -> Array:
+        return self._time(self.t1 - self.t0).astype(self.end.dtype)
+
+    def _interpolate(self, t: Any, start: Array, end: Array, slopes: Array) -> Array:
+        tableau = self.projector.tableau
+        k = self._h * slopes[: tableau.stages]
+        k = (k, jnp.zeros_like(k)) if isinstance(tableau, AdditiveTableau) else k
+        curve = self.projector.interpolation_cls(t0=self.t0, t1=self.t1, y0=start, y1=end, k=k)
+        return curve.evaluate(t).astype(start.dtype)
+
+    def _projector_at(self, t: Any, y: Array) -> Projector:
+        """Each dissipated function is held at the interpolant of its own values and rates."""
+        if self.rates is None:
+            return self.projector
+        manifold = self.projector.manifold
+        invariants, levels = manifold.invariants, manifold.levels
+        before = invariants.values(self._time(self.t0), self.start)
+        change = invariants.values(self._time(self.t1), self.end) - before
+        values = before + self._interpolate(t, jnp.zeros_like(change), change, self.rates)
+        sizes = invariants.term_sizes(self._time(t), y)
+        levels = levels._replace(
+            values=jnp.where(invariants.dissipated, values, levels.values),
+            term_sizes=jnp.where(invariants.dissipated, sizes, levels.term_sizes),
+        )
+        held = Invariants(tuple(dataclasses.replace(p, dissipated=False) for p in invariants.parts))
+        manifold = manifold._replace(invariants=held, levels=levels)
+        return eqx.tree_at(lambda projector: projector.manifold, self.projector, manifold)

@@ -1,0 +1,53 @@
+"""The projection as a pytree of arrays, which Diffrax can carry, checkpoint and store."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._inputs.state import Layout
+from .._step.project import Manifold, project
+from .._step.stages import Stages
+from .._trees import select
+from ._translate import Method
+
+
+class Projector(eqx.Module):
+    manifold: Manifold
+    direction: Array
+    strategy_arrays: Any
+    strategy_rest: Any = eqx.field(static=True)
+    tableau: Method = eqx.field(static=True)
+    layout: Layout = eqx.field(static=True)
+    interpolation_cls: Callable = eqx.field(static=True)  # the wrapped solver's
+
+    def __call__(self, stages: Stages) -> tuple[Array, Array, Array]:
+        """The projected state, whether that succeeded, and whether it was more than round-off."""
+        return _project((self, stages))
+
+
+@eqx.filter_jit  # Diffrax traces each step several times
+def _plainly(problem: tuple[Projector, Stages]) -> tuple[Array, tuple[Array, Array]]:
+    projector, stages = problem
+    strategy = eqx.combine(projector.strategy_arrays, projector.strategy_rest)
+    result = project(projector.manifold, strategy, projector.tableau, stages)
+    return result.y, (result.succeeded & stages.usable, result.significant)
+
+
+@eqx.filter_custom_jvp
+def _project(problem: tuple[Projector, Stages]) -> tuple[Array, Array, Array]:
+    y, flags = _plainly(problem)
+    return y, *flags
+
+
+@_project.def_jvp
+def _only_if_it_succeeded(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    """Diffrax differentiates rejected steps too, and 0 × NaN would spoil the whole gradient."""
+    moved = jax.tree.map(lambda _, tangent: tangent is not None, primals[0], tangents[0])
+    varied, held = eqx.partition(primals[0], moved)
+    y, linear, flags = jax.linearize(lambda x: _plainly(eqx.combine(x, held)), varied, has_aux=True)
+    change = linear(select(flags[0], tangents[0], jax.tree.map(jnp.zeros_like, varied)))
+    return (y, *flags), (jnp.where(flags[0], change, 0), None, None)

@@ -1,0 +1,192 @@
+"""`Projected`: a Diffrax solver that projects each step of another."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from equinox.internal import unvmap_any
+from jax import Array, lax
+
+from .._inputs.functions import Tracer, check_callable, labelled
+from .._inputs.request import check_projection
+from .._run import start_manifold
+from .._step.invariants import drift_rates
+from .._step.project import Manifold
+from .._step.stages import Interval, with_extra_slopes
+from .._step.strategy import Projection
+from .._trees import frozen
+from .._warn import warn
+from ._dense import Interpolation, dense_info
+from ._projector import Projector
+from ._translate import (
+    flat_field,
+    read_layout,
+    read_stages,
+    read_tableau,
+    time_direction,
+    true_time,
+)
+
+
+class Projected(diffrax.AbstractWrappedSolver):
+    """A Diffrax Runge-Kutta solver whose steps and saved output hold invariants to round-off.
+
+    With an adaptive controller the correction counts as error, and a failed projection rejects the
+    step. With fixed steps it ends the solve with `diffrax.RESULTS.nonlinear_divergence`.
+
+    Args:
+        solver: explicit, implicit or IMEX, such as `diffrax.Tsit5()` or `diffrax.KenCarp4()`.
+        conserve: `G(t, y, args)` or a list of them, each real; held at its value at `t0`.
+        dissipate: the same form; each follows the step's own estimate of its change.
+        projection: any strategy but relaxation; by default `qojax.QuasiOrthogonal()`.
+
+    Example:
+        solver = Projected(diffrax.Tsit5(), conserve=energy)
+        diffrax.diffeqsolve(diffrax.ODETerm(f), solver, 0, 10, 0.1, y0)
+    """
+
+    solver: Any  # pyright: ignore[reportIncompatibleVariableOverride]
+    conserve: Any
+    dissipate: Any
+    projection: Projection
+    _scale: Any
+
+    def __init__(
+        self,
+        solver: diffrax.AbstractSolver,
+        *,
+        conserve: Callable | Sequence[Callable] | None = None,
+        dissipate: Callable | Sequence[Callable] | None = None,
+        projection: Projection | None = None,
+    ) -> None:
+        tableau = read_tableau(solver)
+        functions = labelled(conserve, "conserve") + labelled(dissipate, "dissipate")
+        if not functions:
+            raise ValueError("Give `conserve` or `dissipate`, or use `solver` without `Projected`.")
+        for name, function in functions:
+            check_callable(function, name)
+        self.solver, self.conserve, self.dissipate = solver, conserve, dissipate
+        self.projection, self._scale = check_projection(projection)
+        if self.projection._relaxes():
+            raise ValueError(
+                "`projection` is a relaxation, which changes the length of a step, and Diffrax "
+                "fixes that beforehand. Use qojax.QuasiOrthogonal(), or relax with qojax.solve."
+            )
+        if labelled(dissipate, "dissipate") and np.any(tableau.b < 0):
+            warn(
+                f"`solver` {tableau.name} has a negative weight, so a function under `dissipate` "
+                "may rise in a step. Bosh3, Heun and Ralston have none."
+            )
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> tuple[Any, Projector]:
+        """The wrapped solver's state, and the manifold through `y0`."""
+        direction, tableau = time_direction(terms), read_tableau(self.solver)
+        layout = read_layout(y0)
+        invariants = Tracer(layout, args).invariants(self.conserve, self.dissipate)
+        if invariants is None:
+            raise ValueError("`conserve` and `dissipate` returned only empty arrays.")
+        scale = None if self._scale is None else layout.flatten_sizes(self._scale, "scale")
+        t, end, y = true_time(t0, direction), true_time(t1, direction), layout.flatten(y0)
+        manifold, _ = start_manifold(invariants, t, end, y, scale)
+
+        slope = flat_field(terms, args, layout, t, y)
+        manifold = _warn_of_drift(
+            manifold, drift_rates(*frozen((invariants, t, y, slope, end - t)))
+        )
+        capacity = self.projection.capacity(tableau)
+        if capacity is not None and capacity < len(manifold.levels.values):
+            manifold = eqx.error_if(
+                manifold,
+                manifold.levels.rank > capacity,
+                f"`solver` {tableau.name} has too few stages: it can hold {capacity} independent "
+                "nonlinear invariants. Choose one with more, or as `projection` "
+                "QuasiOrthogonal(extra_slopes=...) or Orthogonal().",
+            )
+        arrays, rest = eqx.partition(self.projection, eqx.is_array)
+        projector = Projector(
+            manifold, direction, arrays, rest, tableau, layout, self.solver.interpolation_cls
+        )
+        return self.solver.init(terms, t0, t1, y0, args), jax.tree.map(jnp.asarray, projector)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> tuple[Any, Any, dict[str, Any], Any, diffrax.RESULTS]:
+        """One step of the wrapped solver, projected. A step that fails returns `y0`."""
+        state, projector = solver_state
+        direction, tableau, layout = time_direction(terms), projector.tableau, projector.layout
+        projector = eqx.tree_at(lambda p: p.direction, projector, direction)
+        # The last projection moved the state, as a jump would: its final slope is stale.
+        _, error, info, state, result = self.solver.step(terms, t0, t1, y0, args, state, True)
+        stepped = jnp.asarray(result == diffrax.RESULTS.successful)
+
+        t, end = true_time(t0, direction), true_time(t1, direction)
+        stages = read_stages(tableau, layout, Interval(t, end - t, end, stepped), info)
+        field = partial(flat_field, terms, args, layout)
+        stages = with_extra_slopes(field, tableau, stages, self.projection._extra_slopes())
+        y, sound, significant = projector(stages)
+        y = jnp.where(sound, y, stages.start)
+
+        error, correction = layout.flatten(error), jnp.where(significant, y - stages.y, 0)
+        error = jnp.where(jnp.abs(correction) > jnp.abs(error), correction, error)
+        # Huge but finite, since a controller turns a complex infinity into NaN.
+        error = jnp.where(sound, error, jnp.finfo(y.dtype).max ** 0.25 * (1 + jnp.abs(y)))
+        finite = jnp.all(jnp.isfinite(stages.y))
+        results: Any = diffrax.RESULTS
+        failure = results.where(finite, results.nonlinear_divergence, results.nonfinite)
+        return (
+            layout.unflatten(y),
+            layout.unflatten(frozen(error)),
+            dense_info(projector, stages, y, sound),
+            (state, projector),
+            results.where(stepped & ~sound, failure, result),
+        )
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return self.solver.func(terms, t0, y0, args)
+
+    def order(self, terms: Any) -> int | None:
+        return self.solver.order(terms)
+
+    def error_order(self, terms: Any) -> Any:
+        return self.solver.error_order(terms)
+
+    @property
+    def interpolation_cls(self) -> Callable:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return Interpolation
+
+    @property
+    def term_structure(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.solver.term_structure
+
+    # Diffrax reads and replaces these two: for forward mode, and for an implicit solver.
+    @property
+    def scan_kind(self) -> str | None:
+        return self.solver.scan_kind
+
+    @property
+    def root_finder(self) -> Any:
+        return self.solver.root_finder
+
+
+def _warn_of_drift(manifold: Manifold, drift: Array) -> Manifold:
+    """A host callback, made only if the equation changes a function under `conserve`."""
+
+    def on_host(drift: Array) -> np.ndarray:
+        warn(
+            "A function under `conserve` is not conserved by this equation: dG/dt is "
+            f"{np.nanmax(drift):.1e} times the size of its terms. Holding it constant makes the "
+            "solution wrong. If it decays or is driven, list it under `dissipate`."
+        )
+        return np.zeros(drift.shape, drift.dtype)
+
+    zeros = lax.cond(
+        unvmap_any(jnp.any(drift > 0)),
+        lambda: jax.pure_callback(on_host, drift, drift, vmap_method="broadcast_all"),
+        lambda: jnp.zeros_like(drift),
+    )
+    return manifold._replace(levels=manifold.levels._replace(values=manifold.levels.values + zeros))
