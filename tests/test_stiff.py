@@ -241,10 +241,7 @@ def test_a_stage_with_no_root_is_rejected_by_adaptive_steps():
 def test_a_failed_stage_is_a_status_and_leaks_nothing_into_the_batchs_gradient():
     def loss(rate):
         y0s = jnp.array([0.1, 30.0, jnp.nan])
-        one = lambda y0: qojax.solve(
-            square, (0, 1), y0, args=rate, method="ESDIRK436", steps=10, throw=False
-        )
-        sol = jax.vmap(one)(y0s)
+        sol = qojax.solve_batch(square, (0, 1), y0s, args=rate, method="ESDIRK436", steps=10)
         return jnp.sum(jnp.where(sol.ok, sol.y_final, 0)), sol
 
     (value, sol), gradient = jax.jit(jax.value_and_grad(loss, has_aux=True))(1.0)
@@ -252,6 +249,13 @@ def test_a_failed_stage_is_a_status_and_leaks_nothing_into_the_batchs_gradient()
     assert (sol.t_final[1], sol.y_final[1]) == (0, 30)
     assert "implicit stage" in sol.message[1]
     assert (value, gradient) == pytest.approx((1 / 9, 1 / 81), rel=1e-8)
+
+
+@pytest.mark.parametrize("size", [20, 1100], ids=["shared inverse", "Krylov"])
+def test_default_solves_can_be_spread_over_devices(size):
+    """Lineax is particular about shardings. Tracing is enough to show it."""
+    run = lambda y0s: qojax.solve_batch(square, (0, 1), y0s, args=1.0, method="ESDIRK324", steps=2)
+    assert jax.eval_shape(run, jnp.ones((4, size))).y_final.shape == (4, size)
 
 
 def spin(t, y, rate):
@@ -285,6 +289,13 @@ def test_both_modes_agree_with_finite_differences(loss):
     tangents = [forward(at, v)[1] for v in steps]
     assert_allclose(tangents, expected, rtol=0, atol=2e-8)
     assert_allclose(jax.jit(jax.grad(loss))(at), tangents, rtol=0, atol=1e-12)
+
+
+def test_second_derivative():
+    """y = (1 + 2at)^(-1/2)."""
+    f = lambda t, y, a: -a * y**3
+    final = lambda a: qojax.solve(f, (0, 0.5), 1.0, args=a, method="ESDIRK324", steps=40).y_final
+    assert_allclose(jax.jit(jax.hessian(final))(1.0), 0.75 * 2**-2.5, rtol=1e-4)
 
 
 def test_memory_is_linear_in_the_grid_up_to_65536_nodes():

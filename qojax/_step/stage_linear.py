@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import lineax
 from equinox.internal import unvmap_any
 from jax import Array, lax
+from jax.scipy.sparse.linalg import gmres
 
 _KRYLOV_TOLERANCE = 1e-4  # refinement does the rest
 _MOST_BICGSTAB_STEPS = 2000
@@ -62,30 +63,34 @@ def dense_inverse(jacobian: Linear, shift: Array, like: Array) -> Array:
 
 
 def by_lu(jacobian: Linear, shift: Array, like: Array) -> Linear:
-    identity = jnp.eye(len(like), dtype=like.dtype)
-    matrix = identity - shift * jax.vmap(jacobian, out_axes=1)(identity)
-    factors = lineax.LU().init(lineax.MatrixLinearOperator(matrix), {})
+    factors = lineax.LU().init(_operator(jacobian, shift, like), {})
     return lambda b: lineax.LU().compute(factors, b, {})[0]
 
 
 def by_krylov(jacobian: Linear, shift: Array, b: Array) -> Array:
     """BiCGStab, whose steps are cheap and suit diffusion; GMRES if it fails, as on waves."""
-    operator = lineax.FunctionLinearOperator(
-        lambda x: x - shift * jacobian(x), jax.ShapeDtypeStruct(b.shape, b.dtype)
-    )
-    size = largest(b)
+    operator, size = _operator(jacobian, shift, b), largest(b)
     usable = (size > 0) & (size < jnp.inf)
     unit = jnp.where(usable, b / size, 0)
-
-    def attempt(solver: lineax.AbstractLinearSolver, b: Array) -> Array:
-        return solver.compute(solver.init(operator, {}), b, {})[0]
-
-    x = attempt(lineax.BiCGStab(0, _KRYLOV_TOLERANCE, max_steps=_MOST_BICGSTAB_STEPS), unit)
+    solver = lineax.BiCGStab(0, _KRYLOV_TOLERANCE, max_steps=_MOST_BICGSTAB_STEPS)
+    x = solver.compute(solver.init(operator, {}), unit, {})[0]
     failed = usable & ~(largest(unit - operator.mv(x)) < _KRYLOV_TOLERANCE**0.5)
-    gmres = lineax.GMRES(0, _KRYLOV_TOLERANCE, restart=_GMRES_SIZE, max_steps=_MOST_GMRES_RESTARTS)
-    x = lax.cond(
-        unvmap_any(failed),
-        lambda: jnp.where(failed, attempt(gmres, jnp.where(failed, unit, 0)), x),
-        lambda: x,
-    )
-    return size * jnp.where(usable, x, 0)
+
+    def again() -> Array:
+        found, _ = gmres(  # JAX's, since Lineax's cannot run under `shard_map`
+            lambda x: x - shift * jacobian(x),
+            jnp.where(failed, unit, 0),
+            tol=_KRYLOV_TOLERANCE,
+            restart=_GMRES_SIZE,
+            maxiter=_MOST_GMRES_RESTARTS,
+            solve_method="incremental",
+        )
+        return jnp.where(failed, found, x)
+
+    return size * jnp.where(usable, lax.cond(unvmap_any(failed), again, lambda: x), 0)
+
+
+def _operator(jacobian: Linear, shift: Array, like: Array) -> lineax.AbstractLinearOperator:
+    # Lineax compares shardings too, and `eval_shape` keeps that of a batch spread over devices.
+    structure = jax.eval_shape(lambda: like)
+    return lineax.FunctionLinearOperator(lambda x: x - shift * jacobian(x), structure)

@@ -11,6 +11,7 @@ import optimistix
 from equinox.internal import unvmap_any
 from jax import Array, lax
 
+from .._attach import attach_derivative
 from .._traced import Traced
 from .._trees import frozen, select
 from .affine import is_affine
@@ -87,7 +88,7 @@ def solve_stage(
     )
     slope, memory, converged, _ = found.state
     root = select(converged, Root(found.value, slope), Root(guess, start.slope))
-    return _with_derivative(root, stage), memory, converged
+    return attach_derivative(_tangent, root, stage), memory, converged
 
 
 class _Progress(NamedTuple):
@@ -182,16 +183,8 @@ class _Newton(optimistix.AbstractRootFinder):
         return y, aux, {}
 
 
-@eqx.filter_custom_jvp
-def _with_derivative(root: Root, stage: Stage) -> Root:
-    """`root`, differentiated by the implicit function theorem and not through the iterations."""
-    return root
-
-
-@_with_derivative.def_jvp
-def _implicit_rule(primals: tuple, tangents: tuple) -> tuple[Root, Root]:
+def _tangent(root: Root, stage: Stage, d_stage: Stage) -> Root:
     """From K = g(t, rest + shift · K): (I - shift · J) dK = dg + J c, c = d(rest + shift · K)."""
-    root, stage, d_stage = _with_derivative(*primals), primals[1], tangents[1]
     carried = jnp.zeros_like(root.y) if d_stage.rest is None else d_stage.rest
     if d_stage.shift is not None:
         carried += d_stage.shift * root.slope
@@ -213,7 +206,7 @@ def _implicit_rule(primals: tuple, tangents: tuple) -> tuple[Root, Root]:
         lambda _, b: _solve_linear(*frozen((stage, root.y)), b, transposed=False),
         lambda _, b: _solve_linear(*frozen((stage, root.y)), b, transposed=True),
     )
-    return root, Root(carried + stage.shift * d_slope, d_slope)
+    return Root(carried + stage.shift * d_slope, d_slope)
 
 
 def _solve_linear(stage: Stage, y: Array, b: Array, transposed: bool) -> Array:

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._attach import attach_derivative
 from .._inputs.state import Layout
 from .._step.project import Manifold, project
 from .._step.stages import Stages
-from .._trees import select
+from .._trees import frozen, select
 from ._translate import Method
 
 
@@ -44,10 +45,19 @@ def _project(problem: tuple[Projector, Stages]) -> tuple[Array, Array, Array]:
 
 
 @_project.def_jvp
-def _only_if_it_succeeded(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    """Diffrax differentiates rejected steps too, and 0 × NaN would spoil the whole gradient."""
-    moved = jax.tree.map(lambda _, tangent: tangent is not None, primals[0], tangents[0])
-    varied, held = eqx.partition(primals[0], moved)
+def _project_rule(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    y, flags, change = _linearised(primals[0], tangents[0])
+    y = attach_derivative(lambda _, *cause: _linearised(*cause)[2], frozen(y), primals[0])
+    return (y, *flags), (change, None, None)
+
+
+def _linearised(problem: tuple, tangent: Any) -> tuple[Array, tuple[Array, Array], Array]:
+    """The result and its tangent, which is zero if the projection failed.
+
+    Diffrax differentiates rejected steps too, and 0 × NaN would spoil the whole gradient.
+    """
+    moved = jax.tree.map(lambda _, change: change is not None, problem, tangent)
+    varied, held = eqx.partition(problem, moved)
     y, linear, flags = jax.linearize(lambda x: _plainly(eqx.combine(x, held)), varied, has_aux=True)
-    change = linear(select(flags[0], tangents[0], jax.tree.map(jnp.zeros_like, varied)))
-    return (y, *flags), (jnp.where(flags[0], change, 0), None, None)
+    change = linear(select(flags[0], tangent, jax.tree.map(jnp.zeros_like, varied)))
+    return y, flags, jnp.where(flags[0], change, 0)
