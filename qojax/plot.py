@@ -17,6 +17,7 @@ try:
     from matplotlib.axes import Axes
     from matplotlib.cbook import normalize_kwargs
     from matplotlib.lines import Line2D
+    from matplotlib.ticker import LogLocator
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
         '`qojax.plot` needs Matplotlib: pip install "qojax[plot]"', name=error.name
@@ -97,7 +98,7 @@ def convergence(
         if slope is not None:
             text = f"{text} (slope {slope:.2f})" if text else f"slope {slope:.2f}"
         _draw(ax, [h[None], e[None]], text, style, marker="o")
-    ax.set(xscale="log", yscale="log", xlabel="step size", ylabel="error")
+    _errors_against(ax, "step size")
     return _with_legend(ax)
 
 
@@ -160,7 +161,7 @@ def work_precision(
     ax = _axes(ax)
     for name, (work, errors) in curves.items():
         _draw(ax, [work[None], errors[None]], str(name), style, marker="o")
-    ax.set(xscale="log", yscale="log", xlabel=work_label, ylabel="error")
+    _errors_against(ax, work_label)
     return _with_legend(ax)
 
 
@@ -230,6 +231,13 @@ def _axes(ax: Axes | None, projection: str | None = None) -> Axes:
     if ax is None:
         return plt.figure(layout="constrained").add_subplot(projection=projection)
     return ax
+
+
+def _errors_against(ax: Axes, xlabel: str) -> None:
+    ax.set(xscale="log", yscale="log", xlabel=xlabel, ylabel="error")
+    low, high = sorted(ax.get_xlim())
+    if high > 15 * low:  # Matplotlib's own minor labels would run into one another
+        ax.xaxis.set_minor_locator(LogLocator(subs=(3,)))
 
 
 def _draw(
