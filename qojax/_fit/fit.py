@@ -3,7 +3,6 @@
 import contextlib
 import difflib
 import inspect
-import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -31,6 +30,7 @@ from .shooting import Model
 from .stages import Search
 
 _NOT_PASSED_ON = ("f", "t_span", "y0", "args", "save_at", "event", "diagnostics", "throw")
+_REAL = int, float, np.floating
 # A trial point may make the equation stiff, and should then fail soon.
 _ADAPTIVE_MAX_STEPS = 100_000
 
@@ -226,7 +226,7 @@ def _check_optimizer(optimizer: Any, tolerance: Any) -> None:
         raise TypeError(
             f"`optimizer` is {optimizer!r}. Give an optax optimiser, such as optax.adam(1e-2)."
         )
-    if tolerance is not None and not (isinstance(tolerance, numbers.Real) and 0 <= tolerance < 1):
+    if tolerance is not None and not (isinstance(tolerance, _REAL) and 0 <= tolerance < 1):
         raise ValueError(f"`tolerance` is {tolerance!r}. Give a fraction from 0 up to 1.")
 
 

@@ -109,4 +109,4 @@ def _search(objective: Objective, start: Point, step: np.ndarray) -> tuple[float
         else:  # the minimum of a parabola
             excess = trial.value - start.value - slope * length
             length *= np.clip(-slope * length / (2 * excess), 0.1, 0.5)
-    return low, best
+    return float(low), best

@@ -41,7 +41,7 @@ class Parameters(eqx.Module):
         parts = [np.zeros(0)]
         for value, leaf in zip(jax.tree.leaves(fitted), self.leaves, strict=True):
             value = np.ravel(np.asarray(value))
-            parts += [value.real, value.imag] if leaf.dtype.kind == "c" else [value]
+            parts += [np.real(value), np.imag(value)] if leaf.dtype.kind == "c" else [value]
         return np.concatenate([part.astype(float) for part in parts])
 
     def unpack(self, flat: Any) -> Any:

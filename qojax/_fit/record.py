@@ -91,7 +91,8 @@ def check_record(
     variance = _variance(values, weights, count, state.dtype)
     weights = weights / np.sqrt(variance * count)
     kinds = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, _widest(x.dtype)), one)
-    return Record(*map(jnp.asarray, (ts, values, weights)), np.asarray(variance), Layout.of(kinds))
+    times, values, weights = map(jnp.asarray, (ts, values, weights))
+    return Record(times, values, weights, np.asarray(variance), Layout.of(kinds))
 
 
 def _widest(dtype: np.dtype) -> np.dtype:
