@@ -1,19 +1,15 @@
 """Compile once for each problem, and not again when only its numbers change."""
 
-import functools
-import types
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
+import jax.core
 
-from ._warn import is_library_file
+from ._staleness import watch
 
 _NUMBERS = (int, float, complex)
-_DEEPEST = 6
-_LARGEST_HASHED = 2**20
 
 
 def call_compiled(function: Callable, fixed: Any, args: Any) -> Any:
@@ -24,6 +20,7 @@ def call_compiled(function: Callable, fixed: Any, args: Any) -> Any:
     """
     args = jax.tree.map(_as_array_if_tabular, args)
     leaves, structure = jax.tree.flatten((fixed, args))
+    _refuse_varying(leaves)
     start = len(leaves) - len(jax.tree.leaves(args))
     attempts = dict.fromkeys(
         tuple(eqx.is_array(x) or (i >= start and type(x) in kinds) for i, x in enumerate(leaves))
@@ -39,67 +36,42 @@ def call_compiled(function: Callable, fixed: Any, args: Any) -> Any:
                 raise
 
 
+def _refuse_varying(leaves: list) -> None:
+    for leaf in leaves:
+        if isinstance(leaf, jax.core.Tracer) and jax.typeof(leaf).manual_axis_type.varying:
+            raise TypeError(
+                "Inside `jax.shard_map` a solve needs check_vma=False. Pass that to shard_map, "
+                "or let qojax.solve_batch(..., devices=mesh) spread the members."
+            )
+
+
 def _as_array_if_tabular(leaf: Any) -> Any:
     return leaf.to_numpy() if hasattr(leaf, "to_numpy") and not hasattr(leaf, "columns") else leaf
 
 
 def _evaluate(function: Callable, structure: Any, constants: tuple, arrays: list) -> Any:
     rest = iter(arrays)
-    leaves = [next(rest) if constant is None else constant.value for constant in constants]
-    return function(*jax.tree.unflatten(structure, leaves))
+    leaves = [next(rest) if constant is None else constant.watch.value for constant in constants]
+    try:
+        return function(*jax.tree.unflatten(structure, leaves))
+    finally:
+        for constant in filter(None, constants):
+            constant.watch.after_tracing()
 
 
 _jitted = jax.jit(_evaluate, static_argnums=(0, 1, 2))
 
 
 class _Constant:
-    """A leaf that is compiled in. It equals another only if all that it can read is the same."""
+    """A leaf that is compiled in. It equals another only if all that it reads is unchanged."""
 
     def __init__(self, value: Any) -> None:
-        self.value, self._seen = value, []
-        self._key = self._fingerprint(value, _DEEPEST)
+        self.watch = watch(value)
+        self.watch.before_call()
+        self._version = self.watch.version
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return self._version
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Constant) and self._key == other._key
-
-    def _fingerprint(self, value: Any, depth: int) -> Hashable:
-        """Follow globals, closures and attributes: `jit` would go on using their old values."""
-        if value is None or isinstance(value, (*_NUMBERS, str, bytes, np.generic)):
-            return type(value), repr(value)
-        if isinstance(value, np.ndarray) and value.size <= _LARGEST_HASHED:
-            return value.shape, value.dtype, hash(value.tobytes())
-        if any(value is other for other in self._seen):
-            return None
-        self._seen.append(value)  # which also keeps its id from being reused
-        if isinstance(value, types.MethodType):
-            return self._fingerprint((value.__func__, value.__self__), depth)
-        identity, parts = _parts(value) if depth else (id(value), ())
-        return identity, *(self._fingerprint(part, depth - 1) for part in parts)
-
-
-def _parts(value: Any) -> tuple[Hashable, Any]:
-    """What identifies an object apart from its contents, and those contents."""
-    if isinstance(value, types.FunctionType):
-        path = value.__code__.co_filename
-        if is_library_file(path) and not value.__closure__ or "site-packages" in path:
-            return id(value), ()
-        cells = [cell.cell_contents for cell in value.__closure__ or () if cell != types.CellType()]
-        used = [value.__globals__.get(name) for name in _names(value.__code__)]
-        return id(value), [*cells, *used, value.__defaults__, value.__kwdefaults__]
-    if isinstance(value, list | tuple) and len(value) <= 64:
-        return type(value), value
-    if isinstance(value, dict) and len(value) <= 64:
-        return type(value), [part for item in value.items() for part in item]
-    if isinstance(value, functools.partial):
-        return id(value), (value.func, value.args, value.keywords)
-    if isinstance(value, jax.Array | type | types.ModuleType):
-        return id(value), ()
-    return id(value), getattr(value, "__dict__", {}).values()
-
-
-def _names(code: types.CodeType) -> list[str]:
-    inner = [constant for constant in code.co_consts if isinstance(constant, types.CodeType)]
-    return [*code.co_names, *(name for nested in inner for name in _names(nested))]
+        return isinstance(other, _Constant) and self._version == other._version

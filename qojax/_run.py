@@ -74,9 +74,8 @@ def start_manifold(
 ) -> tuple[Manifold, Array]:
     """The manifold through y0, and whether it is finite there."""
     fixed, t, y = frozen((invariants, t0, y0))
-    parts = y, fixed.values(t, y), fixed.gradients(t, y).ravel()
-    finite = jnp.all(jnp.isfinite(jnp.concatenate(parts[:2])))
-    smooth = finite & jnp.all(jnp.isfinite(parts[2]))
+    finite = jnp.isfinite(y).all() & jnp.isfinite(fixed.values(t, y)).all()
+    smooth = finite & jnp.isfinite(fixed.gradients(t, y)).all()
     levels = starting_levels(*differentiable_if(smooth, (invariants, t0, t1, y0)))
     return Manifold(invariants, levels, scale), finite
 

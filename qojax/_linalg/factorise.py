@@ -5,11 +5,21 @@ from jax import Array, lax
 
 from .products import dot, squared_norms
 
+_SHORTEST_BLOCK, _MOST_BLOCKS = 512, 64
+
 
 def by_qr(slopes: Array, gradients: Array) -> tuple[Array, Array]:
-    """Coordinates from `jnp.linalg.qr`; the gradients ride along, so Q is never formed."""
-    count = len(slopes)
-    factor = jnp.linalg.qr(jnp.concatenate([slopes, gradients]).T, mode="r").T
+    """Coordinates from `jnp.linalg.qr`; the gradients ride along, so Q is never formed.
+
+    A long state is factored in blocks first. A block stays in the cache, and on its own device.
+    """
+    (count, size), rows = slopes.shape, jnp.concatenate([slopes, gradients])
+    blocks = min(_MOST_BLOCKS, 2 ** (size // _SHORTEST_BLOCK).bit_length() // 2)
+    columns = rows.T
+    if blocks > 1:
+        pieces = jnp.pad(rows, ((0, 0), (0, -size % blocks))).reshape(len(rows), blocks, -1)
+        columns = jnp.linalg.qr(pieces.transpose(1, 2, 0), mode="r").reshape(-1, len(rows))
+    factor = jnp.linalg.qr(columns, mode="r").T
     return factor[:count], factor[count:]
 
 

@@ -58,7 +58,8 @@ class Adaptive(Clock):
         factor = _SAFETY * jnp.exp(exponent / _error_order(stepper))
         factor = jnp.where(sound & (factor > _SHRINK), factor, _SHRINK)
         factor = jnp.minimum(factor, jnp.where(memory.retrying, 1, _GROW))
-        size = factor * jnp.abs(stages.end - stages.t)
+        # Rounding to the grid of times must not undo the shrinking.
+        size = factor * jnp.minimum(jnp.abs(stages.end - stages.t), memory.size)
 
         precision = jnp.finfo(size.dtype)
         stuck = size < 2 * precision.eps * jnp.abs(stages.t) + precision.tiny / precision.eps

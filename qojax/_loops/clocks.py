@@ -72,8 +72,9 @@ class Stride(_Fixed):
         spare = self.direction * (self.t1 - t - self.dt)
         slack = time_round_off(self.t0, self.t1)
         last = spare <= slack
-        h = jnp.where(last, self.t1 - t, self.dt)
-        return Proposal(Interval(t, h, jnp.where(last, self.t1, t + h)), last, spare < -slack)
+        end = jnp.where(last, self.t1, t + self.dt)
+        # The step is the one that the time records, or their roundings would pile up.
+        return Proposal(Interval(t, end - t, end), last, spare < -slack)
 
 
 def time_round_off(t0: Any, t1: Any, eps: Any = None) -> Any:

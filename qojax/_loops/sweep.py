@@ -100,7 +100,7 @@ def sweep(
         stop = jnp.minimum(progress.index + stride, loop.length)
         after = lax.while_loop(until(stop), one_pass, progress)
         told = report(progress.carry.state, after.carry.state)
-        return after._replace(count=after.count + told)
+        return after._replace(index=after.index + told)
 
     zero = jnp.zeros((), int)
     progress = _Progress(zero, carry, records, zero if loop.open_ended else zero + loop.length)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from .._linalg.products import combine, inner_products, small_inverse, squared_norms
+from .._linalg.products import combine, dot, inner_products, small_inverse, squared_norms
 from .equations import Equations, Point
 from .newton import CONVERGED, Iterate, Yardstick
 
@@ -56,9 +56,10 @@ def chord(
     trusted: Array | bool,
 ) -> Chord:
     """The `gradients` and the `directions` are in scaled coordinates."""
-    correctors = combine(small_inverse(inner_products(directions, gradients)), directions)
+    inverse, eps = small_inverse(inner_products(directions, gradients)), jnp.finfo(size.dtype).eps
+    correctors = combine(inverse, directions)
+    conditions = dot(inverse**2, squared_norms(directions)) * squared_norms(gradients)
     # Long correctors would turn the round-off of G into noise in y.
-    lengths, most = squared_norms(correctors), jnp.finfo(size.dtype).eps ** -0.5
-    modest = jnp.all(lengths * squared_norms(gradients) < most)
-    modest &= jnp.all(lengths * yardstick.terms**2 < most * size**2)
+    noise = squared_norms(correctors) * yardstick.terms**2
+    modest = jnp.all(conditions < 1 / eps) & jnp.all(noise < eps**-0.5 * size**2)
     return Chord(equations, yardstick, correctors * scale, modest & trusted)

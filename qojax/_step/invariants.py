@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from .._linalg.gram_schmidt import gram_schmidt, round_off
-from .._linalg.products import dot, squared_norms
+from .._linalg.products import dot
 from .._traced import Traced
 from .term_sizes import term_sizes
 
@@ -69,17 +69,15 @@ def starting_levels(invariants: Invariants, t0: Array, t1: Array, y0: Array) -> 
     values = invariants.values(t0, y0)
     invariants, t0, t1, y0 = lax.stop_gradient((invariants, t0, t1, y0))
     gradients = invariants.gradients(t0, y0)
+    largest = jnp.max(jnp.abs(gradients), axis=1, keepdims=True)
 
     # A linear function has the same derivatives at an unrelated point.
     wobble = 0.3 + 0.2 * jnp.sin(jnp.arange(len(y0), dtype=y0.dtype) + 1)
     reach = jnp.mean(jnp.abs(y0))
     t, y = t0 + 0.37 * (t1 - t0), y0 + wobble * (jnp.abs(y0) + jnp.where(reach > 0, reach, 1))
-    change = squared_norms(invariants.gradients(t, y) - gradients)
-    linear = (change <= round_off(y0) ** 2 * squared_norms(gradients)) & (
-        invariants.time_derivatives(t, y) == invariants.time_derivatives(t0, y0)
-    )
+    linear = jnp.all(jnp.abs(invariants.gradients(t, y) - gradients) <= round_off(y0) * largest, 1)
+    linear &= invariants.time_derivatives(t, y) == invariants.time_derivatives(t0, y0)
 
-    largest = jnp.max(jnp.abs(gradients), axis=1, keepdims=True)
     rows = gradients / jnp.where(largest > 0, largest, 1)
     ranks = jax.vmap(lambda rows: gram_schmidt(rows, jnp.finfo(y0.dtype).eps).rank)
     everything, only_linear = ranks(jnp.stack([rows, jnp.where(linear[:, None], rows, 0)]))

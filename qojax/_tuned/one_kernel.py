@@ -26,6 +26,7 @@ _SAFE = {
     *("broadcast_in_dim", "concatenate", "convert_element_type", "bitcast_convert_type", "pad"),
     *("dynamic_slice", "dynamic_update_slice", "reshape", "rev", "slice", "split", "squeeze"),
     *("stack", "unstack", "transpose", "tile", "stop_gradient", "reduce_window"),
+    *("empty", "empty2"),
 }
 # On more entries than this, XLA hands these to a library that the kernel cannot call.
 _SAFE_IF_SMALL = {

@@ -5,6 +5,7 @@ from functools import reduce
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -87,6 +88,10 @@ def unrolled(graph: Graph, equation: Any, operands: list[np.ndarray]) -> Any:
         return each(graph.add, *operands)
     if name == "convert_element_type":
         return each(lambda node: graph.convert(node, dtype), *operands)
+    if name in ("empty", "empty2"):
+        return each(lambda zero: graph.constant(zero, dtype), np.zeros(aval.shape))
+    if name == "reduce_precision" and params["mantissa_bits"] == jnp.finfo(dtype).nmant:
+        return operands[0] if params["exponent_bits"] == jnp.finfo(dtype).nexp else None
     if name == "iota":
         places = np.indices(aval.shape)[params["dimension"]]
         return each(lambda place: graph.constant(place, dtype), places)
