@@ -121,9 +121,9 @@ def fit(
         search = Search(model, guess, bool(fit_y0), max_iterations, tolerance, report)
         unbroken = search.whole(guess)
         first = unbroken if model.segments == 1 else search.place_starts(unbroken)
+        warned = _warn_if_not_conserved(first)  # which may be why the guess fails
         _check_guess(first, batch)
         losses.append(variance * (unbroken if unbroken.ok else first).misfit)
-        warned = _warn_if_not_conserved(first)
 
         method = lbfgs if optimizer is None else Driver(optimizer, search.whole)
         if model.segments > 1:
