@@ -76,6 +76,7 @@ def contenders() -> dict[str, Callable[[], Any]]:
 def error(result: Any) -> float:
     """The largest distance from the exact soliton."""
     p = qojax.problems.kdv()
+    assert p.exact is not None
     return float(np.abs(np.asarray(result) - p.exact(p.t_span[1])).max())
 
 
