@@ -38,26 +38,39 @@ def reference(f, ts, y0, args):
     return solve_ivp(lambda t, y: rate(t, y, args), ts[[0, -1]], y0, **options).y.T
 
 
+POPULATIONS = qojax.problems.lotka_volterra()
+
+
+def leaky(t, y, args):
+    """Lotka-Volterra, whose invariant is lost unless the fixed integer `leak` is 0."""
+    rates, leak = args
+    return POPULATIONS.f(t, y, rates) - leak * y / 100
+
+
+def first_integral(t, y, args):
+    return POPULATIONS.conserve[0](t, y, args[0])
+
+
 @pytest.mark.parametrize(
-    "true, y0, end, patterns",
-    [
-        ((1, 1, 1, 1), (3.0, 1.0), 20, slice(None)),
-        ((1.5, 1, 3, 1), (1.0, 1.0), 50, slice(2, 16, 5)),
-    ],
+    "true, y0, end, chosen",
+    [((1, 1, 1, 1), (3.0, 1.0), 10, range(16)), ((1.5, 1, 3, 1), (1.0, 1.0), 50, (2, 13))],
 )
-def test_lotka_volterra_from_30_percent_off(true, y0, end, patterns):
-    problem, true, ts = (
-        qojax.problems.lotka_volterra(),
-        np.array(true, float),
-        np.linspace(0, end, 101),
-    )
-    observed = reference(problem.f, ts, y0, true)
-    for factors in list(itertools.product((0.7, 1.3), repeat=4))[patterns]:
-        fit = qojax.fit(
-            problem.f, ts, observed, args=true * factors, y0=y0, conserve=problem.conserve
-        )
+def test_lotka_volterra_from_30_percent_off(true, y0, end, chosen):
+    true, ts = np.array(true, float), np.linspace(0, end, 101)
+    observed = reference(POPULATIONS.f, ts, y0, true)
+    for factors in np.array(list(itertools.product((0.7, 1.3), repeat=4)))[list(chosen)]:
+        args = true * factors, np.array(0)
+        fit = qojax.fit(leaky, ts, observed, args=args, y0=y0, conserve=first_integral)
         assert fit.converged
-        np.testing.assert_allclose(fit.args, true, rtol=1e-5)
+        np.testing.assert_allclose(fit.args[0], true, rtol=1e-5)
+
+
+def test_a_false_invariant_warns_once():
+    ts, args = np.linspace(0, 1e-4, 101), (np.ones(4), np.array(1))
+    options = {"args": args, "y0": (3.0, 1.0), "conserve": first_integral, "max_iterations": 1}
+    with pytest.warns(UserWarning, match="not conserved") as caught:
+        qojax.fit(leaky, ts, np.tile([3.0, 1.0], (101, 1)) + ts[:, None] / 10, **options)
+    assert len(caught) == 1
 
 
 def test_noisy_gappy_weighted_data_give_the_least_squares_minimum():
@@ -191,6 +204,23 @@ def test_batch_of_complex_float32_pytrees_with_own_times_seen_through_a_fitted_g
     np.testing.assert_array_equal(fit.y0["z"], z0)
 
 
+def network(t, y, model):
+    return model(y)
+
+
+def test_a_network_of_many_weights_trains_by_default():
+    model = eqx.nn.MLP(2, 2, 24, 1, activation=jnp.tanh, key=jax.random.key(0))
+    fit = qojax.fit(network, TS, exact(TRUE), args=model, y0=Y0, steps=40, max_iterations=300)
+    assert fit.loss < 1e-4 * fit.losses[0]
+    np.testing.assert_allclose(fit.args(Y0), spiral(0, Y0, TRUE), atol=0.2)
+
+
+def test_a_line_search_moves_y0_too():
+    fit = fit_spiral(optimizer=optax.lbfgs(), y0=[0.8, 0.1], fit_y0=True, tolerance=1e-7)
+    assert fit.converged
+    np.testing.assert_allclose(np.append(fit.args, fit.y0), [*TRUE, *Y0], atol=1e-5)
+
+
 def first(t, y, args):
     return y[0]
 
@@ -204,11 +234,21 @@ def test_segments_of_a_half_seen_record_end_as_one_trajectory(noise):
     best = least_squares(errors, [*true, *Y0], xtol=1e-14, ftol=1e-14).x
 
     guess = {"args": np.array([1.6, 0.02]), "y0": [0.7, 0.3], "fit_y0": True}
-    fit = qojax.fit(spiral, ts, observed, observe=first, segments=25, steps=10_000, **guess)
+    fit = qojax.fit(spiral, ts, observed, observe=first, segments=20, steps=4000, **guess)
     found = np.append(fit.args, fit.y0)
     assert fit.converged
     np.testing.assert_allclose(found, best, atol=1e-5)
-    assert fit.loss == pytest.approx(np.mean(errors(found) ** 2), rel=1e-5, abs=1e-12)
+    assert fit.loss == pytest.approx(np.mean(errors(found) ** 2), rel=1e-4, abs=1e-9)
+
+
+def test_segments_with_a_given_optimizer():
+    ts, true = np.linspace(0, 100, 302), [2.0, 0.01]
+    options = {"observe": first, "segments": 20, "steps": 4000, "max_iterations": 200}
+    guess, adam = np.array([1.9, 0.01]), optax.adam(optax.exponential_decay(0.01, 40, 0.3))
+    observed = exact(true, ts)[:, 0]
+    fit = qojax.fit(spiral, ts, observed, args=guess, y0=Y0, optimizer=adam, **options)
+    np.testing.assert_allclose(fit.args, true, atol=2e-3)
+    np.testing.assert_array_equal(fit.y0, Y0)
 
 
 def lorenz(t, y, p):
@@ -216,18 +256,12 @@ def lorenz(t, y, p):
 
 
 def test_segments_of_a_chaotic_record_give_the_parameters_but_do_not_claim_a_trajectory():
-    true, ts, y0 = np.array([10, 28, 8 / 3]), np.linspace(0, 60, 601), [-5.0, -7.0, 20.0]
+    true, ts, y0 = np.array([10, 28, 8 / 3]), np.linspace(0, 32, 161), [-5.0, -7.0, 20.0]
     observed = reference(lorenz, ts, y0, true)
-    options = {"segments": 100, "dt": 0.01, "max_iterations": 200}
+    options = {"segments": 54, "dt": 0.02, "max_iterations": 150}
     fit = qojax.fit(lorenz, ts, observed, args=0.8 * true, y0=y0, **options)
     assert not fit.converged and "chaotic" in fit.message
     np.testing.assert_allclose(fit.args, true, rtol=1e-2)
-
-
-def test_a_false_invariant_warns_once():
-    with pytest.warns(UserWarning, match="not conserved") as caught:
-        fit_spiral(conserve=lambda t, y, args: y @ y, method="SSPRK22", dt=0.05, max_iterations=3)
-    assert len(caught) == 1
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from .curvature import Curvature
 from .objective import Objective, Outcome, Point, Report
 
 _MOST_HALVINGS = 30
+_PATIENCE = 2  # line searches in a row that find nothing lower; only round-off is left then
 
 
 class Driver:
@@ -57,7 +58,8 @@ class Driver:
         # A schedule goes on from stage to stage, but what a line search has learnt is void.
         if self._state is None or self._searches:
             self._state = self._optimizer.init(jax.tree.map(jnp.asarray, self._tree(point.x)))
-        while True:
+        lowest, idle = point.value, 0
+        while not (self._searches and idle >= _PATIENCE):
             step = self._propose(objective, point)
             for halvings in range(_MOST_HALVINGS):
                 x = point.x + step / 2**halvings
@@ -65,9 +67,8 @@ class Driver:
                     break
             else:
                 return
-            if self._searches and trial.value == point.value:
-                return
-            point = trial
+            idle = 0 if trial.value < lowest else idle + 1
+            point, lowest = trial, min(lowest, trial.value)
             yield point
 
     def _propose(self, objective: Objective, point: Point) -> np.ndarray:
