@@ -17,6 +17,7 @@ lint: $(VENV)/.dev
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks.devices
 
 # Runs the notebooks in full and stores their outputs.
 notebooks: $(VENV)/.dev

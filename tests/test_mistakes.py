@@ -5,7 +5,6 @@ import math
 import subprocess
 import sys
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas

@@ -33,6 +33,7 @@ class Program:
     reporting: Callable | None  # `forward` with a progress bar
     differentiable: int  # how many of the operands are
     state_size: int
+    passes: int
     tuned: bool
 
 
@@ -244,7 +245,7 @@ def _batching_rule(operands: Sequence, axes: Sequence, *, batched: Any, **params
 
 def _expand(runner: Callable, *operands: Array, batched: Any, **params: Any) -> list:
     program = params["program"]
-    job = Job(partial(_for_one_member, **params), program.state_size, program.tuned)
+    job = Job(partial(_for_one_member, **params), program.state_size, program.passes, program.tuned)
     return runner(job, operands, batched)
 
 

@@ -47,6 +47,7 @@ def march(
     """Call `body(index, state, tally, inputs[index], replay)` until it stops, or `length` times.
 
     `state` and the records are differentiable in any mode and to any order; `tally` is not.
+    With no `state` the passes must be independent: reverse mode gives each the first tally.
     `open_ended` says that the loop usually stops early. `report` is a pytree that is called now and
     then with the state before and after a stretch, and returns a zero.
     """
@@ -80,6 +81,7 @@ def march(
         reporting=None if report is None else partial(forward, reporting=True),
         differentiable=len(jax.tree.leaves((traced, state, inputs))),
         state_size=max((leaf.size for leaf in jax.tree.leaves((state, one_input))), default=1),
+        passes=length,
         tuned=settings.tuned,
     )
     (state, records), tally = run(program, operands)

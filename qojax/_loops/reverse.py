@@ -64,7 +64,7 @@ def sweep_back(
 ) -> _Cotangents:
     """Cotangents of the `wanted` constants, the first state and the inputs."""
     of_state, of_records = cotangents
-    passes = unvmap_max(count)
+    passes, has_state = unvmap_max(count), bool(jax.tree.leaves(start.state))
     varied, held = eqx.partition(body, wanted)
     carry_bytes = lanes * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(start))
     kept = max(1, min(checkpoints or default_checkpoints(loop, carry_bytes), loop.length))
@@ -79,9 +79,8 @@ def sweep_back(
 
     def undo_pass(progress: _Progress) -> _Progress:
         stack, last, later, total = progress
-        stack = lax.while_loop(
-            lambda stack: stack.top[0] < last, partial(descend, last=last), stack
-        )
+        if has_state:
+            stack = lax.while_loop(lambda s: s.top[0] < last, partial(descend, last=last), stack)
         carry, index = stack.top[1], jnp.minimum(last, passes - 1)
         replay = Replay(jnp.array(True), later.state, later.tally)
 
@@ -102,17 +101,18 @@ def sweep_back(
             select(counts, state, total.state),
             write(total.inputs, select(counts, one_input, _zeros(one_input)), index),
         )
-        depth = jnp.maximum(stack.depth - 1, 0)
-        return _Progress(
-            _Stack(stack.below, depth, read(stack.below, depth)), last - 1, carry, total
-        )
+        if has_state:
+            depth = jnp.maximum(stack.depth - 1, 0)
+            stack = _Stack(stack.below, depth, read(stack.below, depth))
+        return _Progress(stack, last - 1, carry, total)
 
     top = jnp.zeros((), int), start
     below = jax.tree.map(lambda leaf: jnp.zeros((kept, *leaf.shape), leaf.dtype), top)
     stack = _Stack(below, jnp.zeros((), int), top)
     total = _Cotangents(_zeros(varied), of_state, _zeros(inputs))
     # The first round undoes nothing: it finds the carry that the last pass left.
-    progress = _Progress(stack, jnp.where(passes > 0, passes, -1), start, total)
+    last = jnp.where(passes > 0, passes, -1) if has_state else passes - 1
+    progress = _Progress(stack, last, start, total)
     total = lax.while_loop(lambda progress: progress.last >= 0, undo_pass, progress).total
 
     # A member on its way to infinity has infinite derivatives. If the loss left it out, it adds 0.

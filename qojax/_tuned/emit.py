@@ -17,7 +17,7 @@ from jax import lax
 
 from .graph import Graph, Node
 
-_FEWEST_IN_A_KERNEL = 8
+_FEWEST_IN_A_KERNEL, _MOST_IN_A_KERNEL = 8, 600
 
 
 def emit(graph: Graph, results: list[Node], lanes: int) -> None:
@@ -28,18 +28,27 @@ def emit(graph: Graph, results: list[Node], lanes: int) -> None:
     for node in sorted(needed, key=lambda node: node.number):
         if node.primitive is not None:
             groups[node.level, node.varying].append(node)
+    pieces = {key: _cut(group) for key, group in groups.items()}
     shared = {*results, *(node for operation in operations for node in operation.operands)}
-    for key, group in groups.items():
-        shared |= {o for node in group for o in node.operands if (o.level, o.varying) != key}
+    for piece in map(set, itertools.chain(*pieces.values())):
+        shared |= {operand for node in piece for operand in node.operands if operand not in piece}
 
     for level in range(1 + max([0, *(n.level for n in needed), *(o.level for o in operations)])):
         for varying in (False, True):
-            group = groups[level, varying]
-            _emit_arithmetic(group, [n for n in group if n in shared], lanes if varying else None)
+            for piece in pieces.get((level, varying), ()):
+                _emit_arithmetic(
+                    piece, [n for n in piece if n in shared], lanes if varying else None
+                )
         for operation in (operation for operation in operations if operation.level == level):
             values = operation.function([node.value for node in operation.operands])
             for node, value in zip(operation.results, values, strict=True):
                 node.value = value
+
+
+def _cut(group: list[Node]) -> list[list[Node]]:
+    """Equal pieces: XLA's time to compile a kernel grows much faster than its length."""
+    length = -(-len(group) // -(-len(group) // _MOST_IN_A_KERNEL))
+    return [group[start : start + length] for start in range(0, len(group), length)]
 
 
 def _postpone(needed: set[Node], operations: list, results: list[Node]) -> None:

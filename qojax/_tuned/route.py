@@ -13,7 +13,8 @@ from jax.interpreters import partial_eval
 from .one_kernel import as_one_kernel
 from .unroll import unroll
 
-_LARGEST_UNROLLED_STATE = 12
+# Compiling unrolled code takes longer the larger the state, which only a long run repays.
+_ALWAYS_UNROLLED_STATE, _LARGEST_UNROLLED_STATE, _LONG_RUN = 4, 8, 10_000
 _LARGEST_ONE_KERNEL_STATE = 128
 # Up to this many members, one kernel each beats a dispatch for every operation.
 _LARGEST_BATCH_IN_TURN = 4
@@ -26,6 +27,7 @@ _CPU_BLOCK, _ACCELERATOR_BLOCK = 2**15, 2**24
 class Job(NamedTuple):
     function: Callable  # (members run together, *operands of one member) -> its results
     state_size: int
+    passes: int  # at most
     tuned: bool
 
 
@@ -45,7 +47,10 @@ def run_on_accelerator(job: Job, operands: Sequence[Array], batched: Sequence[bo
 def run_on_cpu(job: Job, operands: Sequence[Array], batched: Sequence[bool] | None) -> list:
     flags = batched or [False] * len(operands)
     members = len(operands[flags.index(True)]) if batched else 1
-    unrolled = job.tuned and job.state_size <= _LARGEST_UNROLLED_STATE
+    long = members * job.passes >= _LONG_RUN
+    unrolled = job.tuned and job.state_size <= (
+        _LARGEST_UNROLLED_STATE if long else _ALWAYS_UNROLLED_STATE
+    )
     if not members:
         return run_plainly(job, operands, batched)
 

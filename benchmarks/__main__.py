@@ -1,0 +1,54 @@
+"""Run the suite on the CPU, with nothing else running. It stops if a result is inaccurate."""
+
+import argparse
+import platform
+from pathlib import Path
+
+import diffrax
+import jax
+
+from . import precision, report, scaling, use_every_core
+from .measure import measure
+from .workloads import WORKLOADS
+
+
+def main() -> None:
+    everything = [*WORKLOADS, "precision", "scaling", "memory"]
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(everything)}; default: all")
+    parser.add_argument(
+        "--brief", action="store_true", help="only the default strategy and Diffrax"
+    )
+    parser.add_argument("--output", type=Path, default=Path("benchmarks/results"))
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(everything):
+        parser.error(f"unknown parts {sorted(unknown)}")
+
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_enable_compilation_cache", False)
+    use_every_core()
+    machine = (
+        f"{platform.machine()}, {jax.device_count()} CPU devices, Python "
+        f"{platform.python_version()}, JAX {jax.__version__}, Diffrax {diffrax.__version__}"
+    )
+    results: dict = {"machine": machine, "rows": [], "work_precision": {}, "memory": {}}
+    for part in options.parts or everything:
+        if part == "memory":
+            results["memory"] = scaling.memory()
+            print(results["memory"], flush=True)
+        else:
+            if part == "precision":
+                rows, results["work_precision"] = precision.run(not options.brief)
+            else:
+                rows = (
+                    scaling.run()
+                    if part == "scaling"
+                    else measure(WORKLOADS[part](not options.brief))
+                )
+            results["rows"] += rows
+            print(report.table(rows), end="\n\n", flush=True)
+        report.write(results, options.output)
+
+
+if __name__ == "__main__":
+    main()

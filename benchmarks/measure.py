@@ -1,0 +1,68 @@
+"""Time contenders in turn, with compilation, memory and accuracy reported apart."""
+
+import dataclasses
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+
+@dataclasses.dataclass
+class Contender:
+    """`function(*inputs)` is compiled first, unless `jitted` is false."""
+
+    name: str
+    function: Callable
+    inputs: tuple
+    tolerance: float  # on the error; a contender that misses it is not timed
+    jitted: bool = True
+    rival: bool = False  # plain Diffrax: the fastest of these is the yardstick
+    error: Callable[[Any], float] | None = None  # if not the workload's own
+
+
+@dataclasses.dataclass
+class Workload:
+    name: str
+    units: float  # steps times members or cells; 1 for a whole solve
+    contenders: list[Contender]
+    error: Callable[[Any], float]
+    drift: Callable[[Any], float] | None = None
+
+
+def working_bytes(compiled: Any) -> int:
+    """What XLA allocates on one device: inputs, outputs and temporaries."""
+    memory = compiled.memory_analysis()
+    return memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
+
+
+def measure(workload: Workload, rounds: int = 5, patience: float = 1.5) -> list[dict]:
+    """The best of `rounds` alternating runs; a contender stops after `patience` seconds."""
+    rows, runners = [], []
+    for contender in workload.contenders:
+        row: dict = {"workload": workload.name, "contender": contender.name}
+        function = contender.function
+        if contender.jitted:
+            start = time.perf_counter()
+            function = jax.jit(function).lower(*contender.inputs).compile()
+            row |= {"compile_s": time.perf_counter() - start, "bytes": working_bytes(function)}
+        rows.append(row | {"rival": contender.rival, "times": []})
+        runners.append(function)
+
+    for _ in range(rounds):
+        for row, function, contender in zip(rows, runners, workload.contenders, strict=True):
+            if sum(row["times"]) > patience:
+                continue
+            start = time.perf_counter()
+            result = jax.block_until_ready(function(*contender.inputs))
+            row["times"].append(time.perf_counter() - start)
+            row["error"] = float((contender.error or workload.error)(result))
+            if not row["error"] <= contender.tolerance:
+                raise AssertionError(f"{row} misses its tolerance of {contender.tolerance}")
+            if workload.drift is not None and contender.error is None:
+                row["drift"] = float(workload.drift(result))
+
+    for row in rows:
+        row["ns"] = 1e9 * min(row.pop("times")) / workload.units
+    best_rival = min((row["ns"] for row in rows if row["rival"]), default=None)
+    return [row | ({"speed": best_rival / row["ns"]} if best_rival else {}) for row in rows]

@@ -1,0 +1,52 @@
+"""The suite's results as JSON, a Markdown table and plots."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import qojax.plot
+
+_COLUMNS = {
+    "ns": ("time", lambda ns: f"{ns / 1e6:,.1f} ms" if ns > 1e6 else f"{ns:,.1f} ns"),
+    "speed": ("Diffrax's time over this", "{:.2f}".format),
+    "compile_s": ("compiling", "{:.1f} s".format),
+    "bytes": ("memory", lambda size: f"{size / 2**20:,.2f} MiB"),
+    "error": ("error", "{:.1e}".format),
+    "drift": ("drift", "{:.1e}".format),
+}
+
+
+def table(rows: list[dict]) -> str:
+    """Nanoseconds are for a step and member or cell; milliseconds are for a whole solve."""
+    lines = [["workload", "contender", *(title for title, _ in _COLUMNS.values())]]
+    lines.append(["---"] * len(lines[0]))
+    for row in rows:
+        cells = [show(row[key]) if key in row else "" for key, (_, show) in _COLUMNS.items()]
+        lines.append([row["workload"], row["contender"], *cells])
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def write(results: dict, folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "results.json").write_text(json.dumps(results, indent=1))
+    sizes = [f"- {name}: {size / 2**20:,.1f} MiB" for name, size in results["memory"].items()]
+    parts = [results["machine"], table(results["rows"]), "\n".join(sizes)]
+    (folder / "results.md").write_text("\n\n".join(parts) + "\n")
+
+    if rows := [row for row in results["rows"] if "speed" in row]:
+        figure = Figure(figsize=(10, 1 + 0.2 * len(rows)), layout="constrained")
+        axes = figure.subplots()
+        labels = [f"{row['workload']}: {row['contender']}" for row in rows]
+        colours = ["C0" if row["contender"].startswith("qojax") else "C7" for row in rows]
+        axes.barh(labels, [row["speed"] for row in rows], color=colours, log=True)
+        axes.axvline(1, color="black")
+        axes.set_xlabel("speed beside Diffrax with no projection")
+        axes.invert_yaxis()
+        figure.savefig(folder / "speed.png")
+    if curves := results["work_precision"]:
+        figure = Figure(figsize=(6.4, 4.2), layout="constrained")
+        runs = {name: tuple(np.transpose(curve)) for name, curve in curves.items()}
+        qojax.plot.work_precision(runs, ax=figure.subplots(), work_label="seconds")
+        figure.savefig(folder / "work_precision.png")

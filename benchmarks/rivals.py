@@ -1,0 +1,129 @@
+"""What qojax is compared with: Diffrax, Diffrax with a projection added, SciPy and C."""
+
+import ctypes
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, ClassVar
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+from scipy.integrate import solve_ivp
+
+from .systems import System
+
+
+class RK44(diffrax.AbstractERK):
+    tableau: ClassVar = diffrax.ButcherTableau(
+        c=np.array([0.5, 0.5, 1.0]),
+        b_sol=np.array([1, 2, 2, 1]) / 6,
+        b_error=np.zeros(4),
+        a_lower=(np.array([0.5]), np.array([0, 0.5]), np.array([0, 0, 1.0])),
+    )
+    interpolation_cls: ClassVar = diffrax.ThirdOrderHermitePolynomialInterpolation.from_k
+
+    def order(self, terms: Any) -> int:
+        return 4
+
+
+class NewtonProjected(RK44):
+    """Two Newton steps along the gradients after each step, with no test of convergence."""
+
+    residual: Any = None
+
+    def step(self, *arguments: Any, **options: Any) -> tuple:
+        y, *rest = super().step(*arguments, **options)
+        for _ in range(2):
+            jacobian = jax.jacrev(self.residual)(y)
+            y = y - jacobian.T @ jnp.linalg.solve(jacobian @ jacobian.T, self.residual(y))
+        return y, *rest
+
+
+def diffrax_fixed(system: System, steps: int, project: bool = False, **options: Any) -> Callable:
+    def solve(y0: Array, args: Any) -> Array:
+        def invariants(y: Array) -> Array:
+            return jnp.array([g(0.0, y, args) for g in system.conserve])
+
+        solver = NewtonProjected(residual=lambda y: invariants(y) - invariants(y0))
+        return diffrax.diffeqsolve(
+            diffrax.ODETerm(system.f),
+            solver if project else RK44(),
+            0.0,
+            steps * system.dt,
+            system.dt,
+            y0,
+            args,
+            max_steps=steps + 1,
+            throw=False,
+            **options,
+        ).ys[0]
+
+    return solve
+
+
+def diffrax_adaptive(system: System, solver: Any, t1: float) -> Callable:
+    def solve(y0: Array, tolerance: Array) -> Array:
+        return diffrax.diffeqsolve(
+            diffrax.ODETerm(system.f),
+            solver,
+            0.0,
+            t1,
+            None,
+            y0,
+            stepsize_controller=diffrax.PIDController(tolerance, tolerance),
+            adjoint=diffrax.ForwardMode(),
+            max_steps=10**7,
+            throw=False,
+        ).ys[0]
+
+    return solve
+
+
+def vmapped(solve: Callable) -> Callable:
+    return jax.vmap(solve, (0, None))
+
+
+def on_all_devices(function: Callable) -> Callable:
+    """`function(y0s, args)` with the members split over the devices."""
+    mesh, rows = Mesh(np.array(jax.devices()), ("members",)), PartitionSpec("members")
+    return jax.shard_map(
+        function,
+        mesh=mesh,
+        in_specs=(rows, PartitionSpec()),
+        out_specs=rows,
+        check_vma=False,
+    )
+
+
+def scipy_kepler(y0: np.ndarray, t1: float, tolerance: float) -> np.ndarray:
+    def f(t: float, y: np.ndarray) -> list:
+        pull = -((y[0] ** 2 + y[1] ** 2) ** -1.5)
+        return [y[2], y[3], pull * y[0], pull * y[1]]
+
+    options = {"method": "DOP853", "rtol": tolerance, "atol": tolerance, "t_eval": [t1]}
+    return solve_ivp(f, (0, t1), y0, **options).y[:, -1]
+
+
+def c_rigid_bodies(system: System, steps: int) -> Callable | None:
+    """The loop of rigid_body.c, or None without a C compiler."""
+    if (compiler := shutil.which("cc")) is None:
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        source, library = Path(__file__).with_name("rigid_body.c"), Path(folder) / "rigid_body.so"
+        flags = ["-O3", "-march=native", "-shared", "-fPIC"]
+        subprocess.run([compiler, *flags, source, "-o", library], check=True)
+        integrate = ctypes.CDLL(str(library)).integrate
+
+    def solve(y0s: np.ndarray, args: tuple) -> np.ndarray:
+        y = np.array(np.transpose(y0s), order="C")
+        numbers = map(ctypes.c_double, (system.dt, *args))
+        integrate(ctypes.c_void_p(y.ctypes.data), len(y0s), steps, *numbers)
+        return y.T
+
+    return solve
