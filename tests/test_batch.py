@@ -118,5 +118,5 @@ def test_a_sharded_state_exchanges_only_small_things():
     u0 = jax.device_put(burgers.y0, NamedSharding(MESH, PartitionSpec("x")))
     sizes, u = _collectives(final, u0)
     assert sizes and max(sizes) <= 64 and not u.sharding.is_fully_replicated
-    assert squared_norm(0, u, None) == pytest.approx(squared_norm(0, burgers.y0, None), rel=2e-15)
+    assert_allclose(squared_norm(0, u, None), squared_norm(0, burgers.y0, None), rtol=2e-15)
     assert_allclose(u, final(burgers.y0), atol=1e-10)

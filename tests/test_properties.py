@@ -75,3 +75,11 @@ def test_success_means_every_invariant_is_held(
     terms = factor * (np.linalg.norm(args["quadratic"], 2) * x**2 + args["bump"] * (x**4 + entries))
     assert abs(nonlinear(0, y, args) - nonlinear(0, y0, args)) <= 40 * EPS * terms
     assert abs(d @ (y - y0)) <= 1000 * EPS * reach
+
+
+def test_a_step_that_blows_up_is_not_judged_by_its_own_size():
+    args, y0, _ = _system(6556, 20, 1.0, 1.0, 1.0)
+    options = {"method": "SSPRK104", "projection": qojax.QuasiOrthogonal("auto"), "throw": False}
+    solution = qojax.solve(f, (0, 30), y0, args=args, conserve=nonlinear, steps=30, **options)
+    assert not solution.ok
+    assert abs(nonlinear(0, solution.y_final, args) - nonlinear(0, y0, args)) < 1e-12

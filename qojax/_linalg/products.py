@@ -56,6 +56,6 @@ def small_inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return cofactors.T * (1 / dot(matrix[0], cofactors[0]))
 
 
-def larger(left: Array, right: Array) -> Array:
+def larger(left: Array | int, right: Array) -> Array:
     """`jnp.maximum` at a third of the cost: only a NaN on the right comes through."""
     return jnp.where(left > right, left, right)

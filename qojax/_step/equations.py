@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
@@ -49,6 +50,10 @@ class Equations(eqx.Module):
 
     def gradients(self, point: Point) -> Float[Array, "l m"]:
         return self.invariants.gradients(self._time(point), point.y)
+
+    def visible_terms(self, point: Point) -> Float[Array, " l"]:
+        """The part of the size of G's terms that shows in its value and its gradient."""
+        return jnp.abs(self.target) + jnp.sum(jnp.abs(self.gradients(point) * point.y), axis=1)
 
     def jacobian(self, point: Point, search: Search) -> Float[Array, "l k"]:
         """The derivative of the residual along each direction."""

@@ -24,7 +24,8 @@ _MOST_FREE_ITERATIONS = 200
 class Yardstick(NamedTuple):
     """What small means for each equation."""
 
-    terms: Float[Array, " l"]  # their size
+    known_terms: Float[Array, " l"]  # what their size is at least, wherever the point goes
+    terms: Float[Array, " l"]  # their size at the step's result
     weights: Float[Array, " l"]  # 1 / terms
     squared_gradients: Float[Array, " l"]  # weighted
     squared_reach: Float[Array, " l"]  # the same, or 1 / |y|² if that is more

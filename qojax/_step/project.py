@@ -158,12 +158,12 @@ def _known_terms(manifold: Manifold, equations: Equations, y: Array) -> Array:
 def _yardstick(
     manifold: Manifold, equations: Equations, y: Array, scale: Array | int, size: Array
 ) -> Yardstick:
-    gradients, precision = equations.invariants.gradients(equations.t, y), jnp.finfo(y.dtype)
-    visible = jnp.abs(equations.target) + jnp.sum(jnp.abs(gradients * y), axis=1)
+    base, precision = Point(y, jnp.zeros((), y.dtype)), jnp.finfo(y.dtype)
     underflow = precision.tiny / precision.eps**2
-    terms = larger(_known_terms(manifold, equations, y), visible) + underflow
-    squares = squared_norms((1 / terms)[:, None] * gradients * scale)
-    return Yardstick(terms, 1 / terms, squares, larger(squares, _inverse(size) ** 2))
+    known = _known_terms(manifold, equations, y) + underflow
+    terms = larger(known, equations.visible_terms(base))
+    squares = squared_norms((1 / terms)[:, None] * equations.gradients(base) * scale)
+    return Yardstick(known, terms, 1 / terms, squares, larger(squares, _inverse(size) ** 2))
 
 
 def _inverse(size: Array) -> Array:

@@ -7,6 +7,7 @@ from equinox.internal import unvmap_any
 from jax import Array, lax
 
 from .._linalg.gram_schmidt import gram_schmidt
+from .._linalg.products import larger
 from .._trees import select
 from .chord import MOST_INVARIANTS, chord
 from .equations import Search
@@ -75,4 +76,8 @@ def _carefully(task: Task, start: Iterate, search: Search, wanted: Array) -> Ite
         again = ~close & jnp.all(jnp.abs(yardstick.weights * start.residual) < _RESCUABLE)
         found = select(again, start._replace(iterations=found.iterations), found)
         needed |= again
-    return solve_freely(equations, found, search_at, yardstick, needed & wanted)
+    found = solve_freely(equations, found, search_at, yardstick, needed & wanted)
+
+    # After a step that blew up, the yardstick is far too long for the point that was found.
+    terms = larger(yardstick.known_terms, equations.visible_terms(found.point))
+    return found._replace(residual=found.residual * larger(1, yardstick.terms / (4 * terms)))
