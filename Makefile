@@ -8,7 +8,7 @@ demo: $(VENV)/.required
 	$(BIN)/python -m qojax
 
 test: lint
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,6 +1,7 @@
 """Time contenders in turn, with compilation, memory and accuracy reported apart."""
 
 import dataclasses
+import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -15,8 +16,9 @@ class Contender:
     name: str
     function: Callable
     inputs: tuple
-    tolerance: float  # on the error; a contender that misses it is not timed
+    tolerance: float  # on the error
     jitted: bool = True
+    optional: bool = False  # then a miss leaves its time blank, and does not stop the suite
     rival: bool = False  # plain Diffrax: the fastest of these is the yardstick
     error: Callable[[Any], float] | None = None  # if not the workload's own
 
@@ -36,7 +38,7 @@ def working_bytes(compiled: Any) -> int:
     return memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
 
 
-def measure(workload: Workload, rounds: int = 5, patience: float = 1.5) -> list[dict]:
+def measure(workload: Workload, rounds: int = 25, patience: float = 1.5) -> list[dict]:
     """The best of `rounds` alternating runs; a contender stops after `patience` seconds."""
     rows, runners = [], []
     for contender in workload.contenders:
@@ -58,11 +60,17 @@ def measure(workload: Workload, rounds: int = 5, patience: float = 1.5) -> list[
             row["times"].append(time.perf_counter() - start)
             row["error"] = float((contender.error or workload.error)(result))
             if not row["error"] <= contender.tolerance:
-                raise AssertionError(f"{row} misses its tolerance of {contender.tolerance}")
+                if not contender.optional:
+                    raise AssertionError(f"{row} misses its tolerance of {contender.tolerance}")
+                row["times"] = [math.inf]
             if workload.drift is not None and contender.error is None:
                 row["drift"] = float(workload.drift(result))
 
     for row in rows:
-        row["ns"] = 1e9 * min(row.pop("times")) / workload.units
+        if (best := min(row.pop("times"))) < math.inf:
+            row["ns"] = 1e9 * best / workload.units
     best_rival = min((row["ns"] for row in rows if row["rival"]), default=None)
-    return [row | ({"speed": best_rival / row["ns"]} if best_rival else {}) for row in rows]
+    return [
+        row | ({"speed": best_rival / row["ns"]} if best_rival and "ns" in row else {})
+        for row in rows
+    ]

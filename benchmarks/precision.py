@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 
 import diffrax
 import jax
@@ -51,7 +52,8 @@ def run(full: bool) -> tuple[list[dict], dict[str, list[tuple[float, float]]]]:
         first = 1 + max((i for i, point in enumerate(curve) if not point[1] <= GOAL), default=-1)
         if first < len(curve):
             label, inputs = f"{name}, tolerance {curve[first][2]:.1e}", (y0, curve[first][2])
-            finalists.append(Contender(label, solver, inputs, GOAL, rival="Diffrax" in name))
+            afresh = partial(solver)  # a new function, so that its compilation is timed
+            finalists.append(Contender(label, afresh, inputs, GOAL, rival="Diffrax" in name))
         curves[name] = [point[:2] for point in curve]
 
     if full:

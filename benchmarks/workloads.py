@@ -51,7 +51,7 @@ def forward(
     contenders = [Contender("qojax", ours(system, steps, batch), inputs, strict)]
     for variant in variants:
         function = ours(system, steps, batch, **VARIANTS[variant])
-        contenders.append(Contender(f"qojax, {variant}", function, inputs, loose))
+        contenders.append(Contender(f"qojax, {variant}", function, inputs, loose, optional=True))
 
     spreads: dict[str, Callable] = {"": lambda solve: solve}
     if batch:

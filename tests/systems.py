@@ -64,4 +64,4 @@ def central_difference(function, x, direction, step=1e-6):
         function(jax.tree.map(lambda a, b, s=sign: a + s * step * b, x, direction))
         for sign in (1, -1)
     )
-    return jax.tree.map(lambda a, b: (a - b) / (2 * step), ahead, behind)
+    return jax.tree.map(lambda a, b: np.asarray(a - b) / (2 * step), ahead, behind)

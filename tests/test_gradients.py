@@ -121,7 +121,7 @@ def test_weights_of_a_module_through_saved_times():
     x = weights, jnp.array([0.1, 0.2, 1.3, 2.9])
     direction = jax.tree.map(jnp.cos, x)
     slope = sum(map(jnp.vdot, *map(jax.tree.leaves, (jax.grad(loss)(x), direction))))
-    assert slope == pytest.approx(central_difference(jax.jit(loss), x, direction), rel=1e-7)
+    assert float(slope) == pytest.approx(central_difference(jax.jit(loss), x, direction), rel=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -144,7 +144,7 @@ def test_every_strategy_in_reverse(strategy):
         return jnp.sum(solution.ys[2] ** 3 + solution.y_final) + solution.ts[3]
 
     x, direction = jnp.array([1.0, 0.1, 1.0, 0.5]), jnp.array([0.3, -1, 0.5, 0.7])
-    assert jax.grad(loss)(x) @ direction == pytest.approx(
+    assert float(jax.grad(loss)(x) @ direction) == pytest.approx(
         central_difference(loss, x, direction), rel=1e-7
     )
 

@@ -83,12 +83,13 @@ def _inverse_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 def fill_the_space(slopes: Float[Array, "s m"], faintest: Float[Array, ""]) -> Array:
     """Whether m of the slopes are plainly independent, so that P is the identity.
 
-    The slopes are scaled to a length of about 1. Without pivoting, what a remainder inherits of
-    earlier round-off has to be carried along.
+    Without pivoting, the round-off that a remainder inherits has to be carried along. Overflow
+    and underflow give False.
     """
     count, size = slopes.shape
     chosen = [slopes[index] for index in np.linspace(0, count - 1, size).astype(int)]
-    cut = 4 * jnp.maximum(faintest, round_off(slopes))
+    size = jnp.sum(jnp.abs(slopes[0])) + jnp.sum(jnp.abs(slopes[-1]))
+    cut = 4 * jnp.maximum(faintest, round_off(slopes)) * size
     earlier, filled = [], jnp.array(True)
     for remainder in chosen:
         doubt = cut

@@ -244,8 +244,14 @@ def _batching_rule(operands: Sequence, axes: Sequence, *, batched: Any, **params
 
 
 def _expand(runner: Callable, *operands: Array, batched: Any, **params: Any) -> list:
-    program = params["program"]
-    job = Job(partial(_for_one_member, **params), program.state_size, program.passes, program.tuned)
+    program, reverse = params["program"], params["form"].gradient is not None
+    job = Job(
+        partial(_for_one_member, **params),
+        program.state_size,
+        program.passes,
+        reverse,
+        program.tuned,
+    )
     return runner(job, operands, batched)
 
 

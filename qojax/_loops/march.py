@@ -53,7 +53,9 @@ def march(
     """
     state, tally, running = jax.tree.map(_strongly_typed, (state, tally, running))
     one_input = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs)
-    traced = trace(body, jnp.zeros((), int), state, tally, one_input, Replay(running, state, tally))
+    traced = trace(
+        body, jnp.zeros((), int), state, tally, one_input, Replay(jnp.array(False), state, tally)
+    )
     operands, structure = jax.tree.flatten((traced, state, inputs, tally, running, report))
     loop = Loop(length, open_ended, slots)
 

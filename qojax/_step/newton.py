@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from .._linalg.gram_schmidt import gram_schmidt, pick, round_off
-from .._linalg.products import combine, dot
+from .._linalg.products import combine, dot, larger, squared_norms
 from .equations import Equations, Point, Search
 
 # Residuals are in units of eps times the size of G's terms, twice the worst rounding error.
@@ -26,9 +26,22 @@ class Yardstick(NamedTuple):
 
     known_terms: Float[Array, " l"]  # what their size is at least, wherever the point goes
     terms: Float[Array, " l"]  # their size at the step's result
-    weights: Float[Array, " l"]  # 1 / terms
-    squared_gradients: Float[Array, " l"]  # weighted
-    squared_reach: Float[Array, " l"]  # the same, or 1 / |y|² if that is more
+    gradients: Float[Array, "l m"]  # in scaled coordinates
+    inverse_size: Float[Array, ""]  # of the scaled state
+    ignored: Array | bool = False  # these equations get the weight 0
+
+    @property
+    def weights(self) -> Float[Array, " l"]:
+        return jnp.where(self.ignored, 0, 1 / self.terms)
+
+    @property
+    def squared_gradients(self) -> Float[Array, " l"]:
+        return squared_norms((1 / self.terms)[:, None] * self.gradients)
+
+    @property
+    def squared_reach(self) -> Float[Array, " l"]:
+        """The same, unless G's terms are mostly hidden from its gradient."""
+        return larger(self.squared_gradients, self.inverse_size**2)
 
     def misfit(self, residual: Array) -> Array:
         return jnp.max(jnp.abs(residual * self.weights)) / jnp.finfo(residual.dtype).eps

@@ -162,8 +162,7 @@ def _yardstick(
     underflow = precision.tiny / precision.eps**2
     known = _known_terms(manifold, equations, y) + underflow
     terms = larger(known, equations.visible_terms(base))
-    squares = squared_norms((1 / terms)[:, None] * equations.gradients(base) * scale)
-    return Yardstick(known, terms, 1 / terms, squares, larger(squares, _inverse(size) ** 2))
+    return Yardstick(known, terms, equations.gradients(base) * scale, _inverse(size))
 
 
 def _inverse(size: Array) -> Array:

@@ -22,7 +22,7 @@ _RESCUABLE = 1e-2
 
 def find_root(task: Task, start: Iterate) -> Iterate:
     wanted, count, step = task.stages.usable, len(start.residual), task.view(start)
-    gradients = task.equations.gradients(start.point) * task.scale
+    gradients = task.yardstick.gradients
     search, directions = None, gradients
     trusted = task.strategy._spans_gradients(step) if count <= MOST_INVARIANTS else None
     if trusted is None:

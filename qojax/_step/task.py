@@ -32,7 +32,7 @@ class Task(eqx.Module):
 
     @property
     def steer(self) -> Yardstick:
-        return self.yardstick._replace(weights=jnp.where(self.reachable, self.yardstick.weights, 0))
+        return self.yardstick._replace(ignored=~self.reachable)
 
     def view(self, at: Iterate) -> Step:
         stages, weights = self.stages, self.yardstick.weights

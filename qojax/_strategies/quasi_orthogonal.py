@@ -61,7 +61,7 @@ class QuasiOrthogonal(Projection):
             return None
         needed = size <= len(step.gradients) + 1  # then none of them is optional
         faintest = jnp.zeros((), step.y.dtype) if needed else _faintest(step)
-        return fill_the_space(_unit_slopes(step), faintest)
+        return fill_the_space(step.slopes, faintest)
 
     def _unrolled(self, step: Step) -> bool:
         small = len(step.y) <= _LARGEST_SMALL_STATE

@@ -18,12 +18,15 @@ from jax import lax
 from .graph import Graph, Node
 
 _FEWEST_IN_A_KERNEL, _MOST_IN_A_KERNEL = 8, 600
+# Where no operation is dispatched, LLVM does better with a short stretch left as it is.
+_FEWEST_WITHOUT_DISPATCH = 400
 
 
-def emit(graph: Graph, results: list[Node], lanes: int) -> None:
+def emit(graph: Graph, results: list[Node], lanes: int, undispatched: bool) -> None:
     """Give `results` their values; `lanes` is the length of the batch axis."""
     needed, operations = _needed(graph, results)
     _postpone(needed, operations, results)
+    fewest = _FEWEST_WITHOUT_DISPATCH if undispatched else _FEWEST_IN_A_KERNEL
     groups: dict[tuple[int, bool], list[Node]] = defaultdict(list)
     for node in sorted(needed, key=lambda node: node.number):
         if node.primitive is not None:
@@ -37,7 +40,7 @@ def emit(graph: Graph, results: list[Node], lanes: int) -> None:
         for varying in (False, True):
             for piece in pieces.get((level, varying), ()):
                 _emit_arithmetic(
-                    piece, [n for n in piece if n in shared], lanes if varying else None
+                    piece, [n for n in piece if n in shared], lanes if varying else None, fewest
                 )
         for operation in (operation for operation in operations if operation.level == level):
             values = operation.function([node.value for node in operation.operands])
@@ -81,7 +84,9 @@ def _needed(graph: Graph, results: list[Node]) -> tuple[set[Node], list]:
     return needed, [operation for operation in graph.operations if operation in operations]
 
 
-def _emit_arithmetic(group: list[Node], results: list[Node], lanes: int | None) -> None:
+def _emit_arithmetic(
+    group: list[Node], results: list[Node], lanes: int | None, fewest: int
+) -> None:
     inside = set(group)
     outside = [o for node in group for o in node.operands if o not in inside and not o.constant]
     inputs = list(dict.fromkeys(outside))
@@ -95,7 +100,7 @@ def _emit_arithmetic(group: list[Node], results: list[Node], lanes: int | None) 
             values[node] = _disguised(value) if node.primitive is lax.sqrt_p and lanes else value
         return values
 
-    if len(group) >= _FEWEST_IN_A_KERNEL and kernels_work():
+    if len(group) >= fewest and kernels_work():
         values = _kernel(compute, inputs, results, lanes)
     else:
         values = compute({node: node.value for node in inputs}, (lanes,) if lanes else ())

@@ -35,11 +35,11 @@ _SAFE_IF_SMALL = {
 _SMALL = 2048
 
 
-def as_one_kernel(function: Callable[..., list], operands: Sequence[Array]) -> list:
+def as_one_kernel(function: Callable[..., list], operands: Sequence[Array]) -> list | None:
+    """`function(*operands)`, or None if it cannot be one kernel."""
     closed = jax.make_jaxpr(function)(*operands)
-    traced = core.jaxpr_as_fun(closed)
     if xla_metadata_call is None or closed.effects or not _is_safe(closed.jaxpr):
-        return traced(*operands)
+        return None
 
     def using_all(*operands: Array) -> tuple[list, list]:
         # XLA aborts on a parameter that the kernel never reads.

@@ -1,7 +1,7 @@
 """Choose how a loop is compiled, from the platform, the batch and the size of the state."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
@@ -20,6 +20,8 @@ _LARGEST_ONE_KERNEL_STATE = 128
 _LARGEST_BATCH_IN_TURN = 4
 # XLA runs operations in order on one thread while none of their buffers is larger.
 _VECTOR_BYTES = 512
+# A reverse sweep has its checkpoints, so it is past that anyway, and has more to dispatch.
+_REVERSE_VECTOR_BYTES = 1536
 # State entries in a block of members: what fits a CPU's cache, or an accelerator's memory.
 _CPU_BLOCK, _ACCELERATOR_BLOCK = 2**15, 2**24
 
@@ -28,6 +30,7 @@ class Job(NamedTuple):
     function: Callable  # (members run together, *operands of one member) -> its results
     state_size: int
     passes: int  # at most
+    reverse: bool
     tuned: bool
 
 
@@ -54,29 +57,36 @@ def run_on_cpu(job: Job, operands: Sequence[Array], batched: Sequence[bool] | No
     if not members:
         return run_plainly(job, operands, batched)
 
-    def for_block(lanes: int) -> Callable:
+    @cache
+    def jaxpr(lanes: int) -> core.ClosedJaxpr:
+        return _traced(partial(job.function, lanes), operands, flags)
+
+    def for_block(undispatched: bool, lanes: int) -> Callable:
         if not unrolled:
             return _vectorised(job, lanes, batched) if batched else partial(job.function, 1)
-        jaxpr = _traced(partial(job.function, lanes), operands, flags)
         if batched and lanes > 1:
-            return lambda *block: unroll(jaxpr, block, flags, lanes)
+            return lambda *block: unroll(jaxpr(lanes), block, flags, lanes)
 
         def alone(*block: Array) -> list:
             member = [x[0] if flag else x for x, flag in zip(block, flags, strict=True)]
-            results = unroll(jaxpr, member, [False] * len(flags), 0)
+            results = unroll(jaxpr(1), member, [False] * len(flags), 0, undispatched)
             return [result[None] for result in results] if batched else results
 
         return alone
 
-    def run(most: int, *operands: Array) -> list:
-        return _in_blocks(for_block, most, operands, flags) if batched else for_block(1)(*operands)
+    def run(undispatched: bool, most: int, *operands: Array) -> list:
+        function = partial(for_block, undispatched)
+        return _in_blocks(function, most, operands, flags) if batched else function(1)(*operands)
 
-    if job.tuned and members <= _LARGEST_BATCH_IN_TURN and (unrolled or not batched):
-        one_by_one = partial(run, 1)
-        small = job.state_size <= _LARGEST_ONE_KERNEL_STATE
-        return as_one_kernel(one_by_one, operands) if small else one_by_one(*operands)
-    lanes = _VECTOR_BYTES // jnp.zeros(()).dtype.itemsize
-    return run(lanes if unrolled else _CPU_BLOCK // job.state_size, *operands)
+    in_turn = members <= _LARGEST_BATCH_IN_TURN and (unrolled or not batched)
+    if job.tuned and in_turn and job.state_size <= _LARGEST_ONE_KERNEL_STATE:
+        results = as_one_kernel(partial(run, True, 1), operands)
+        if results is not None:
+            return results
+    lanes = (_REVERSE_VECTOR_BYTES if job.reverse else _VECTOR_BYTES) // jnp.zeros(
+        ()
+    ).dtype.itemsize
+    return run(False, lanes if unrolled else _CPU_BLOCK // job.state_size, *operands)
 
 
 def _vectorised(job: Job, lanes: int, batched: Sequence[bool]) -> Callable:

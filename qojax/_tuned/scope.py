@@ -45,10 +45,13 @@ def carried(avals: Sequence, flags: Sequence[bool]) -> list[Layout]:
 
 
 class Scope:
-    def __init__(self, lanes: int) -> None:
-        self.graph, self.lanes = Graph(), lanes
+    def __init__(self, lanes: int, undispatched: bool) -> None:
+        self.graph, self.lanes, self._undispatched = Graph(), lanes, undispatched
         self._apart: dict[Node, np.ndarray] = {}
         self._whole: dict[tuple, Node] = {}
+
+    def inner(self) -> "Scope":
+        return Scope(self.lanes, self._undispatched)
 
     def literal(self, value: Any, aval: Any) -> Value:
         if is_small(aval) and not isinstance(value, jax.core.Tracer):
@@ -117,7 +120,7 @@ class Scope:
     def release(self, values: Sequence[Value], layouts: Sequence[Layout]) -> list:
         """Emit the scope, and return the JAX values of its results."""
         nodes = self.flatten(values, layouts)
-        emit(self.graph, nodes, self.lanes)
+        emit(self.graph, nodes, self.lanes, self._undispatched)
         return self.spread([node.value for node in nodes], nodes, layouts)
 
     def capture(self, values: Sequence[Value], avals: Sequence) -> tuple[list[Node], Callable]:

@@ -21,13 +21,18 @@ from .varying import CALLS, varying_outputs, varying_results
 
 
 def unroll(
-    jaxpr: core.ClosedJaxpr, operands: Sequence, batched: Sequence[bool], lanes: int
+    jaxpr: core.ClosedJaxpr,
+    operands: Sequence,
+    batched: Sequence[bool],
+    lanes: int,
+    undispatched: bool = False,
 ) -> list:
     """Evaluate `jaxpr` for `lanes` members at once, or for one if that is 0.
 
+    `undispatched` says that the result will run as one kernel.
     Its derivative rules are lost, so this comes after all differentiation.
     """
-    scope = Scope(lanes)
+    scope = Scope(lanes, undispatched)
     layouts = [
         Layout(aval, False, flag) for aval, flag in zip(jaxpr.in_avals, batched, strict=True)
     ]
@@ -135,7 +140,7 @@ def _while(scope: Scope, equation: core.JaxprEqn, operands: list[Value]) -> list
     captured, inside = scope.capture(operands[:split], _avals(equation.invars[:split]))
 
     def one_pass(values: list) -> list:
-        inner = Scope(scope.lanes)
+        inner = scope.inner()
         constants, (going, *old) = inside(inner), inner.admit(values, layouts)
         new = _call(inner, body, [*constants[tested:], *old])
         if ends_apart:
@@ -178,7 +183,7 @@ def _scan(scope: Scope, equation: core.JaxprEqn, operands: list[Value]) -> list 
     captured, inside = scope.capture(constants, avals[:first])
 
     def one_pass(values: list, _: None) -> tuple[list, None]:
-        inner = Scope(scope.lanes)
+        inner = scope.inner()
         results = _call(inner, body, [*inside(inner), *inner.admit(values, layouts)])
         return inner.release(results, layouts), None
 
@@ -212,7 +217,7 @@ def _cond(scope: Scope, equation: core.JaxprEqn, operands: list[Value]) -> list 
     captured, inside = scope.capture(operands[1:], _avals(equation.invars[1:]))
 
     def run(branch: core.ClosedJaxpr) -> list:
-        inner = Scope(scope.lanes)
+        inner = scope.inner()
         return inner.release(_call(inner, branch, inside(inner)), layouts)
 
     def switch(values: list) -> list:
