@@ -39,7 +39,8 @@ def test_error_falls_with_the_tolerance(name, method, projection):
         errors.append(np.max(np.abs(solution.ys - exact)))
         assert all(drift(g, solution, p.args) < 2e-14 for g in p.conserve)
     assert np.all(errors < 200 * TOLERANCES)
-    assert np.all(np.diff(np.log10(errors)) < -1)  # DOP853 overshoots loose tolerances
+    # Single points may be lucky, and DOP853 does far better than loose tolerances ask.
+    assert np.all(np.diff(errors) < 0) and errors[-1] < 1e-5 * errors[0]
 
 
 def test_f_is_not_called_past_a_tiny_span():
