@@ -120,3 +120,26 @@ def test_a_sharded_state_exchanges_only_small_things():
     assert sizes and max(sizes) <= 64 and not u.sharding.is_fully_replicated
     assert_allclose(squared_norm(0, u, None), squared_norm(0, burgers.y0, None), rtol=2e-15)
     assert_allclose(u, final(burgers.y0), atol=1e-10)
+
+
+def _skew(size):
+    matrix = np.random.default_rng(0).normal(size=(size, size)) / size
+    return matrix - matrix.T
+
+
+def _with_a_mass_matrix(t, y, skew):
+    return jnp.linalg.solve(jnp.eye(len(y)) + skew @ skew.T, skew @ y)
+
+
+@pytest.mark.parametrize("spread_by", ["solve_batch", "vmap"])
+def test_lapack_on_every_device_at_once_does_not_deadlock(spread_by):
+    y0s = np.random.default_rng(1).normal(size=(256, 64))
+    y0s = jax.device_put(y0s, NamedSharding(MESH, PartitionSpec("x")))
+    options = {"args": _skew(64), "dt": 0.1, "conserve": squared_norm, "throw": False}
+    options["projection"] = qojax.QuasiOrthogonal("qr")
+    if spread_by == "vmap":
+        one = lambda y0: qojax.solve(_with_a_mass_matrix, (0, 1), y0, **options)
+        solution = jax.jit(jax.vmap(one))(y0s)
+    else:
+        solution = qojax.solve_batch(_with_a_mass_matrix, (0, 1), y0s, **options)
+    assert_allclose(np.sum(solution.y_final**2, axis=1), np.sum(y0s**2, axis=1), rtol=1e-14)

@@ -5,20 +5,22 @@ from jax import Array, lax
 
 from .products import dot, squared_norms
 
-_SHORTEST_BLOCK, _MOST_BLOCKS = 512, 64
+_LONGEST_BLOCK = 4096
 
 
 def by_qr(slopes: Array, gradients: Array) -> tuple[Array, Array]:
     """Coordinates from `jnp.linalg.qr`; the gradients ride along, so Q is never formed.
 
-    A long state is factored in blocks first. A block stays in the cache, and on its own device.
+    A long state is factored in blocks first, which stay in the cache. They go one by one, since
+    batched LAPACK calls can deadlock on several CPU devices.
     """
     (count, size), rows = slopes.shape, jnp.concatenate([slopes, gradients])
-    blocks = min(_MOST_BLOCKS, 2 ** (size // _SHORTEST_BLOCK).bit_length() // 2)
+    blocks = -(-size // _LONGEST_BLOCK)
     columns = rows.T
     if blocks > 1:
         pieces = jnp.pad(rows, ((0, 0), (0, -size % blocks))).reshape(len(rows), blocks, -1)
-        columns = jnp.linalg.qr(pieces.transpose(1, 2, 0), mode="r").reshape(-1, len(rows))
+        factors = lax.map(lambda piece: jnp.linalg.qr(piece.T, mode="r"), pieces.swapaxes(0, 1))
+        columns = factors.reshape(-1, len(rows))
     factor = jnp.linalg.qr(columns, mode="r").T
     return factor[:count], factor[count:]
 

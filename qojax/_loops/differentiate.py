@@ -23,7 +23,7 @@ from jax import Array
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from .._tuned.route import Job, run_on_accelerator, run_on_cpu, run_plainly
+from .._tuned.route import Job, Placement, run_on_accelerator, run_on_cpu, run_plainly
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -243,26 +243,24 @@ def _batching_rule(operands: Sequence, axes: Sequence, *, batched: Any, **params
     return [x.reshape(sizes + x.shape[1:]) for x in results], [0] * len(results)
 
 
-def _expand(runner: Callable, *operands: Array, batched: Any, **params: Any) -> list:
+def _expand(
+    runner: Callable, placement: Placement, *operands: Array, batched: Any, **params: Any
+) -> list:
     program, reverse = params["program"], params["form"].gradient is not None
-    job = Job(
-        partial(_for_one_member, **params),
-        program.state_size,
-        program.passes,
-        reverse,
-        program.tuned,
-    )
+    function = partial(_for_one_member, **params)
+    job = Job(function, program.state_size, program.passes, reverse, program.tuned, placement)
     return runner(job, operands, batched)
 
 
 def _lowering(runner: Callable, context: Any, *operands: Any, **params: Any) -> Any:
-    # Blocks would cut across a batch that XLA is partitioning by itself.
-    partitioned = getattr(context.module_context.axis_context, "num_devices", 1) > 1
-    runner = run_plainly if partitioned and params["batched"] else runner
-    return mlir.lower_fun(partial(_expand, runner))(context, *operands, **params)
+    axes = context.module_context.axis_context
+    partitioned = getattr(axes, "num_devices", 1) > 1
+    mapped = hasattr(axes, "mesh") and axes.mesh.size > 1  # under `shard_map`
+    placement = Placement(partitioned or mapped, partitioned)
+    return mlir.lower_fun(partial(_expand, runner, placement))(context, *operands, **params)
 
 
-_loop_p.def_impl(partial(_expand, run_plainly))
+_loop_p.def_impl(partial(_expand, run_plainly, Placement()))
 _loop_p.def_effectful_abstract_eval(_result_shapes)
 ad.primitive_jvps[_loop_p] = _jvp_rule
 ad.primitive_transposes[_loop_p] = _transpose_rule

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import partial_eval
 
+from .lapack import most_members_together
 from .one_kernel import as_one_kernel
 from .unroll import unroll
 
@@ -26,12 +27,18 @@ _REVERSE_VECTOR_BYTES = 1536
 _CPU_BLOCK, _ACCELERATOR_BLOCK = 2**15, 2**24
 
 
+class Placement(NamedTuple):
+    several_devices: bool = False
+    partitioned: bool = False  # XLA spreads the operands over them by itself
+
+
 class Job(NamedTuple):
     function: Callable  # (members run together, *operands of one member) -> its results
     state_size: int
     passes: int  # at most
     reverse: bool
     tuned: bool
+    placement: Placement
 
 
 def run_plainly(job: Job, operands: Sequence[Array], batched: Sequence[bool] | None) -> list:
@@ -41,8 +48,8 @@ def run_plainly(job: Job, operands: Sequence[Array], batched: Sequence[bool] | N
 
 
 def run_on_accelerator(job: Job, operands: Sequence[Array], batched: Sequence[bool] | None) -> list:
-    if batched is None:
-        return job.function(1, *operands)
+    if batched is None or job.placement.partitioned:  # blocks would cut across the partition
+        return run_plainly(job, operands, batched)
     most = _ACCELERATOR_BLOCK // job.state_size
     return _in_blocks(lambda lanes: _vectorised(job, lanes, batched), most, operands, batched)
 
@@ -50,20 +57,21 @@ def run_on_accelerator(job: Job, operands: Sequence[Array], batched: Sequence[bo
 def run_on_cpu(job: Job, operands: Sequence[Array], batched: Sequence[bool] | None) -> list:
     flags = batched or [False] * len(operands)
     members = len(operands[flags.index(True)]) if batched else 1
-    long = members * job.passes >= _LONG_RUN
-    unrolled = job.tuned and job.state_size <= (
-        _LARGEST_UNROLLED_STATE if long else _ALWAYS_UNROLLED_STATE
-    )
     if not members:
         return run_plainly(job, operands, batched)
+    long = members * job.passes >= _LONG_RUN
+    largest = _LARGEST_UNROLLED_STATE if long else _ALWAYS_UNROLLED_STATE
+    unrolled = job.tuned and job.state_size <= largest
 
     @cache
     def jaxpr(lanes: int) -> core.ClosedJaxpr:
         return _traced(partial(job.function, lanes), operands, flags)
 
     def for_block(undispatched: bool, lanes: int) -> Callable:
+        if not unrolled and not batched:
+            return partial(job.function, 1)
         if not unrolled:
-            return _vectorised(job, lanes, batched) if batched else partial(job.function, 1)
+            return _over_members(core.jaxpr_as_fun(jaxpr(lanes)), flags)
         if batched and lanes > 1:
             return lambda *block: unroll(jaxpr(lanes), block, flags, lanes)
 
@@ -78,19 +86,39 @@ def run_on_cpu(job: Job, operands: Sequence[Array], batched: Sequence[bool] | No
         function = partial(for_block, undispatched)
         return _in_blocks(function, most, operands, flags) if batched else function(1)(*operands)
 
+    most = _most_lanes(job, unrolled)
+    if batched and job.placement.several_devices:
+        safe = most_members_together(jaxpr(_lanes(members, most)).jaxpr)
+        if job.placement.partitioned and (safe is None or members <= safe):
+            return run_plainly(job, operands, batched)  # blocks would cut across the partition
+        most = min(most, safe or most)
     in_turn = members <= _LARGEST_BATCH_IN_TURN and (unrolled or not batched)
     if job.tuned and in_turn and job.state_size <= _LARGEST_ONE_KERNEL_STATE:
         results = as_one_kernel(partial(run, True, 1), operands)
         if results is not None:
             return results
-    lanes = (_REVERSE_VECTOR_BYTES if job.reverse else _VECTOR_BYTES) // jnp.zeros(
-        ()
-    ).dtype.itemsize
-    return run(False, lanes if unrolled else _CPU_BLOCK // job.state_size, *operands)
+    return run(False, most, *operands)
+
+
+def _most_lanes(job: Job, unrolled: bool) -> int:
+    if not unrolled:
+        return _CPU_BLOCK // job.state_size
+    return (_REVERSE_VECTOR_BYTES if job.reverse else _VECTOR_BYTES) // jnp.zeros(()).itemsize
+
+
+def _lanes(members: int, most: int) -> int:
+    """The size of the fewest equal blocks of at most `most`."""
+    count = -(-members // max(most, 1))
+    lanes = -(-members // count)
+    return min(most, -(-lanes // 8) * 8) if count > 1 and lanes > 8 else lanes  # whole SIMD vectors
+
+
+def _over_members(function: Callable, batched: Sequence[bool]) -> Callable:
+    return jax.vmap(function, [0 if flag else None for flag in batched])
 
 
 def _vectorised(job: Job, lanes: int, batched: Sequence[bool]) -> Callable:
-    return jax.vmap(partial(job.function, lanes), [0 if flag else None for flag in batched])
+    return _over_members(partial(job.function, lanes), batched)
 
 
 def _traced(function: Callable, operands: Sequence, batched: Sequence[bool]) -> core.ClosedJaxpr:
@@ -107,11 +135,9 @@ def _in_blocks(
 ) -> list:
     """Work through a batch in equal blocks of at most `most`, filled up with its last member."""
     members = len(operands[batched.index(True)])
-    count = -(-members // max(most, 1))
-    if count <= 1:
+    if members <= max(most, 1):
         return for_block(members)(*operands)
-    lanes = -(-members // count)
-    lanes = min(most, -(-lanes // 8) * 8) if lanes > 8 else lanes  # whole SIMD vectors
+    lanes = _lanes(members, most)
     count, function = -(-members // lanes), for_block(lanes)
 
     def blocked(x: Array) -> Array:
