@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from .gram_schmidt import gram_schmidt, round_off
+from .gram_schmidt import Basis, gram_schmidt, round_off
 from .products import combine, dot, inner_products, squared_norms
 
 # Maps (slopes, gradients) to their coordinates in an orthonormal frame that holds the slopes.
@@ -24,23 +24,30 @@ def projected_basis(
 ) -> Float[Array, "k m"]:
     """An orthonormal basis of span(P ∇G_j), padded with zero rows.
 
-    Each result is a combination of the slopes, so it cannot leave their span. Beyond the l + 1
-    slopes that l invariants need, a slope counts only if its new part is above `faintest`.
+    Each result is a combination of the slopes, so it cannot leave their span.
     """
     frozen_slopes, frozen_gradients, faintest = lax.stop_gradient((slopes, gradients, faintest))
     small_slopes, small_gradients = factorise(frozen_slopes, frozen_gradients)
-    noise = round_off(slopes)
-    optional = jnp.arange(min(small_slopes.shape)) > len(gradients)
-    cuts = jnp.where(optional, jnp.maximum(faintest, noise), noise)[:, None]
-    span = gram_schmidt(small_slopes, cuts**2 * jnp.sum(squared_norms(small_slopes)))
-    within = gram_schmidt(
-        inner_products(small_gradients, span.vectors), noise**2 * squared_norms(small_gradients)
-    )
+    span, within = span_and_gradients(small_slopes, small_gradients, faintest)
     if small_slopes is frozen_slopes:
         basis = combine(within.vectors, span.vectors)
     else:
         basis = combine(combine(within.vectors, span.weights), frozen_slopes)
     return _differentiable(basis, span.weights, within.weights, slopes, gradients)
+
+
+def span_and_gradients(slopes: Array, gradients: Array, faintest: Array) -> tuple[Basis, Basis]:
+    """A basis of the slopes' span, and in its coordinates one of the gradients' parts within it.
+
+    Beyond the l + 1 slopes that l invariants need, a slope counts only if its new part is above
+    `faintest`.
+    """
+    noise = round_off(slopes)
+    optional = jnp.arange(min(slopes.shape)) > len(gradients)
+    cuts = jnp.where(optional, jnp.maximum(faintest, noise), noise)[:, None]
+    span = gram_schmidt(slopes, cuts**2 * jnp.sum(squared_norms(slopes)))
+    floors = noise**2 * squared_norms(gradients)
+    return span, gram_schmidt(inner_products(gradients, span.vectors), floors)
 
 
 @jax.custom_jvp
@@ -88,8 +95,8 @@ def fill_the_space(slopes: Float[Array, "s m"], faintest: Float[Array, ""]) -> A
     """
     count, size = slopes.shape
     chosen = [slopes[index] for index in np.linspace(0, count - 1, size).astype(int)]
-    size = jnp.sum(jnp.abs(slopes[0])) + jnp.sum(jnp.abs(slopes[-1]))
-    cut = 4 * jnp.maximum(faintest, round_off(slopes)) * size
+    magnitude = jnp.sum(jnp.abs(slopes[0])) + jnp.sum(jnp.abs(slopes[-1]))
+    cut = 4 * jnp.maximum(faintest, round_off(slopes)) * magnitude
     earlier, filled = [], jnp.array(True)
     for remainder in chosen:
         doubt = cut

@@ -23,14 +23,16 @@ _RESCUABLE = 1e-2
 def find_root(task: Task, start: Iterate) -> Iterate:
     wanted, count, step = task.stages.usable, len(start.residual), task.view(start)
     gradients = task.yardstick.gradients
-    search, directions = None, gradients
-    trusted = task.strategy._spans_gradients(step) if count <= MOST_INVARIANTS else None
-    if trusted is None:
+    if count > MOST_INVARIANTS:
+        return _carefully(task, start, task.strategy._search(step), wanted)
+    search, shortcut = None, task.strategy._shortcut(step._replace(gradients=gradients))
+    if shortcut is None:
         search = task.strategy._search(step)
-        directions, trusted = search.directions, True
-        if search.stretches is not None or len(directions) != count or count > MOST_INVARIANTS:
+        if search.stretches is not None or len(search.directions) != count:
             return _carefully(task, start, search, wanted)
+        shortcut = search.directions, True
 
+    directions, trusted = shortcut
     quick = chord(
         task.equations, task.yardstick, gradients, directions, task.scale, task.size, trusted
     )

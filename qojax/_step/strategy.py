@@ -67,6 +67,11 @@ class Projection(eqx.Module):
         """Whether the gradients would do as directions; None if it is not worth asking."""
         return None
 
+    def _shortcut(self, step: Step) -> tuple[Array, Array | bool] | None:
+        """Cheap directions, one for each gradient, and whether they span what `directions` does."""
+        spans = self._spans_gradients(step)
+        return None if spans is None else (step.gradients, spans)
+
     def _extra_slopes(self) -> int:
         return 0
 

@@ -7,14 +7,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._linalg.factorise import by_gram_schmidt, by_qr
-from .._linalg.span import fill_the_space, projected_basis
+from .._linalg.gram_matrix import by_gram_matrix, differencing
+from .._linalg.products import combine
+from .._linalg.span import fill_the_space, projected_basis, span_and_gradients
 from .._step.equations import Search
 from .._step.strategy import Projection, Step
 from .._tableau import AdditiveTableau, Tableau
 
 _BASES = ("auto", "qr", "gram-schmidt")
-_LARGEST_SMALL_STATE = 64
+# Unrolled code suits a small state, and a long one, which may be spread over devices.
+_LARGEST_SMALL_STATE, _SHORTEST_LONG_STATE = 128, 1024
 _HIGHEST_CUT = 1e-4
+_MOST_SLOPES_IN_ONE_PASS = 7
 
 
 class QuasiOrthogonal(Projection):
@@ -24,7 +28,7 @@ class QuasiOrthogonal(Projection):
 
     Args:
         basis: how the slopes are factored: "qr" (`jnp.linalg.qr`), "gram-schmidt" (unrolled, so
-            it fuses with the step) or "auto", which picks by the size of the state.
+            it fuses with the step) or "auto", which picks the fastest for the state's size.
         scale: typical sizes of the state's components, shaped like `y0` or a prefix of it.
             Lengths and angles are measured after dividing by them.
         extra_slopes: further values of `f` to widen the span, if invariants cost an order.
@@ -63,9 +67,22 @@ class QuasiOrthogonal(Projection):
         faintest = jnp.zeros((), step.y.dtype) if needed else _faintest(step)
         return fill_the_space(step.slopes, faintest)
 
+    def _shortcut(self, step: Step) -> tuple[Array, Array | bool] | None:
+        tableau, count = step.tableau, len(step.slopes)
+        auto = self.basis == "auto" and type(self) is QuasiOrthogonal
+        few = len(step.gradients) < count == tableau.stages <= _MOST_SLOPES_IN_ONE_PASS
+        if not (
+            auto and few and len(step.y) > _LARGEST_SMALL_STATE and isinstance(tableau, Tableau)
+        ):
+            return super()._shortcut(step)
+        differences = differencing(tableau.a)
+        slopes, gradients, trusted = by_gram_matrix(step.slopes, step.gradients, differences)
+        span, within = span_and_gradients(slopes, gradients, _faintest(step))
+        return combine(combine(within.vectors, span.weights), step.slopes), trusted
+
     def _unrolled(self, step: Step) -> bool:
-        small = len(step.y) <= _LARGEST_SMALL_STATE
-        return self.basis == "gram-schmidt" or (self.basis == "auto" and small)
+        middling = _LARGEST_SMALL_STATE < len(step.y) < _SHORTEST_LONG_STATE
+        return self.basis == "gram-schmidt" or (self.basis == "auto" and not middling)
 
 
 def _unit_slopes(step: Step) -> Array:
