@@ -161,3 +161,22 @@ def test_the_cpu_gets_one_kernel_unless_it_is_turned_off(monkeypatch):
     assert hinted() and not hinted(tuned=False)
     monkeypatch.setenv("QOJAX_TUNED", "0")
     assert not hinted()
+
+
+def _in_bursts(t, y, end):
+    """Slow, but for two bursts whose steps need more iterations; NaN after `end`."""
+    rate = 0.1 + 8 * jnp.exp(-((t - 30) ** 2)) + 8 * jnp.exp(-((t - 90) ** 2) / 50)
+    return (rate + jnp.sqrt(end - t) / 1e3) * jnp.array([-y[1], y[0]])
+
+
+@pytest.mark.parametrize("end", [200.0, 57.03])
+def test_a_long_run_repeats_the_passes_where_its_hope_fails(end):
+    options = {"args": end, "conserve": squared_norm, "dt": 0.1, "throw": False}
+    tuned, plain = (
+        qojax.solve(_in_bursts, (0, 150), [1.0, 0.0], tuned=tuned, **options)
+        for tuned in (True, False)
+    )
+    assert tuned.status == plain.status and bool(tuned.ok) == (end > 150)
+    assert tuned.stats["steps"] == plain.stats["steps"] == min(1500, int(10 * end))
+    assert_allclose(tuned.y_final, plain.y_final, atol=1e-12)
+    assert_allclose(tuned.stats["max_correction"], plain.stats["max_correction"], rtol=1e-9)

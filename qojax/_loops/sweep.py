@@ -11,6 +11,7 @@ from jax import Array, lax
 from .._linalg.gram_schmidt import pick
 from .._traced import Traced
 from .._trees import frozen, select
+from .._usually import usually_true
 
 _REPORTS = 100
 _LONGEST_SILENCE = 1024
@@ -65,8 +66,8 @@ def advance(body: Traced, index: Array, carry: Carry, inputs: Any) -> tuple[Carr
     """One pass. Stopped members of a batch go through the motions and change nothing."""
     unknown = Replay(jnp.array(False), carry.state, carry.tally)
     result = body(index, carry.state, carry.tally, read(inputs, index), unknown)
-    state = select(carry.running & result.moved, result.state, carry.state)
-    tally = select(carry.running, frozen(result.tally), carry.tally)
+    state = select(usually_true(carry.running & result.moved), result.state, carry.state)
+    tally = select(usually_true(carry.running), frozen(result.tally), carry.tally)
     return Carry(state, tally, carry.running & result.running), result
 
 

@@ -9,6 +9,7 @@ from jax import Array, lax
 from .._linalg.gram_schmidt import gram_schmidt
 from .._linalg.products import larger
 from .._trees import select
+from .._usually import usually_true
 from .chord import MOST_INVARIANTS, chord
 from .equations import Search
 from .newton import NOISE, Iterate, solve_along, solve_freely
@@ -44,7 +45,7 @@ def find_root(task: Task, start: Iterate) -> Iterate:
         return select(unsolved, _carefully(task, task.start, own, unsolved), found)
 
     def if_unsolved(found: Iterate, remedy: Callable) -> Iterate:
-        needed = unvmap_any(wanted & ~quick.solved(found))  # one test for a whole batch
+        needed = unvmap_any(~usually_true(quick.solved(found) | ~wanted))  # one test for a batch
         return lax.cond(needed, remedy, lambda found: found, found)
 
     return if_unsolved(

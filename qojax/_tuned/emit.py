@@ -24,7 +24,7 @@ _FEWEST_WITHOUT_DISPATCH = 400
 
 def emit(graph: Graph, results: list[Node], lanes: int, undispatched: bool) -> None:
     """Give `results` their values; `lanes` is the length of the batch axis."""
-    needed, operations = _needed(graph, results)
+    needed, operations = graph.needed_for(results)
     _postpone(needed, operations, results)
     fewest = _FEWEST_WITHOUT_DISPATCH if undispatched else _FEWEST_IN_A_KERNEL
     groups: dict[tuple[int, bool], list[Node]] = defaultdict(list)
@@ -66,22 +66,6 @@ def _postpone(needed: set[Node], operations: list, results: list[Node]) -> None:
             node.level = first_use[node]
             for operand in node.operands:
                 first_use[operand] = min(first_use.get(operand, last), node.level)
-
-
-def _needed(graph: Graph, results: list[Node]) -> tuple[set[Node], list]:
-    makers = {node: operation for operation in graph.operations for node in operation.results}
-    operations = {operation for operation in graph.operations if operation.effectful}
-    needed: set[Node] = set()
-    stack = [*results, *(node for operation in operations for node in operation.operands)]
-    while stack:
-        node = stack.pop()
-        if node not in needed:
-            needed.add(node)
-            stack.extend(node.operands)
-            if node in makers and makers[node] not in operations:
-                operations.add(makers[node])
-                stack.extend(makers[node].operands)
-    return needed, [operation for operation in graph.operations if operation in operations]
 
 
 def _emit_arithmetic(

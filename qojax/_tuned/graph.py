@@ -103,6 +103,22 @@ class Graph:
             node.primitive, node.operands, node.params = primitive, operands, params
         return self._known[key]
 
+    def needed_for(self, results: list[Node]) -> tuple[set[Node], list[Operation]]:
+        """The nodes and the operations that `results`, or any effect, depend on."""
+        makers = {node: operation for operation in self.operations for node in operation.results}
+        operations = {operation for operation in self.operations if operation.effectful}
+        needed: set[Node] = set()
+        stack = [*results, *(node for operation in operations for node in operation.operands)]
+        while stack:
+            node = stack.pop()
+            if node not in needed:
+                needed.add(node)
+                stack.extend(node.operands)
+                if node in makers and makers[node] not in operations:
+                    operations.add(makers[node])
+                    stack.extend(makers[node].operands)
+        return needed, [operation for operation in self.operations if operation in operations]
+
     def add(self, left: Node, right: Node) -> Node:
         return self.apply(lax.add_p, left.dtype, left, right)
 

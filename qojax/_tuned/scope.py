@@ -45,13 +45,14 @@ def carried(avals: Sequence, flags: Sequence[bool]) -> list[Layout]:
 
 
 class Scope:
-    def __init__(self, lanes: int, undispatched: bool) -> None:
-        self.graph, self.lanes, self._undispatched = Graph(), lanes, undispatched
+    def __init__(self, lanes: int, undispatched: bool, hopes: list[Node] | None = None) -> None:
+        self.graph, self.lanes, self.undispatched = Graph(), lanes, undispatched
+        self.hopes = hopes  # if a list: the conditions that were taken as true
         self._apart: dict[Node, np.ndarray] = {}
         self._whole: dict[tuple, Node] = {}
 
     def inner(self) -> "Scope":
-        return Scope(self.lanes, self._undispatched)
+        return Scope(self.lanes, self.undispatched)
 
     def literal(self, value: Any, aval: Any) -> Value:
         if is_small(aval) and not isinstance(value, jax.core.Tracer):
@@ -120,7 +121,7 @@ class Scope:
     def release(self, values: Sequence[Value], layouts: Sequence[Layout]) -> list:
         """Emit the scope, and return the JAX values of its results."""
         nodes = self.flatten(values, layouts)
-        emit(self.graph, nodes, self.lanes, self._undispatched)
+        emit(self.graph, nodes, self.lanes, self.undispatched)
         return self.spread([node.value for node in nodes], nodes, layouts)
 
     def capture(self, values: Sequence[Value], avals: Sequence) -> tuple[list[Node], Callable]:

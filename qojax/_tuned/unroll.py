@@ -5,19 +5,25 @@ XLA from fusing are gone. An operation without a rule gets its arrays back, so a
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend import core
 
 from .._traced import apply_equation
+from .._usually import usually_true
 from .rules import each, unrolled
 from .scope import Layout, Scope, Value, carried, is_small, is_varying, kinds, with_lanes
+from .speculate import speculate
 from .varying import CALLS, varying_outputs, varying_results
+
+_SHORTEST_HOPEFUL_LOOP = 1000
+_FLAG = Layout(jax.core.ShapedArray((), bool), True, False)
 
 
 def unroll(
@@ -57,7 +63,10 @@ def _call(scope: Scope, function: Any, arguments: Sequence[Value]) -> list[Value
 
     for equation in jaxpr.eqns:
         name, operands = equation.primitive.name, read(equation.invars)
-        if name in CALLS:
+        if scope.hopes is not None and equation.params.get("name") == usually_true.__name__:
+            scope.hopes.append(scope.whole(operands[0], _FLAG.aval))
+            results = [scope.literal(True, _FLAG.aval)]
+        elif name in CALLS:
             results = _call(scope, equation.params[CALLS[name]], operands)
         else:
             rule = {"while": _while, "scan": _scan, "cond": _cond}.get(name, _scalars)
@@ -182,15 +191,29 @@ def _scan(scope: Scope, equation: core.JaxprEqn, operands: list[Value]) -> list 
     start = scope.flatten(carry, layouts)
     captured, inside = scope.capture(constants, avals[:first])
 
-    def one_pass(values: list, _: None) -> tuple[list, None]:
-        inner = scope.inner()
-        results = _call(inner, body, [*inside(inner), *inner.admit(values, layouts)])
-        return inner.release(results, layouts), None
+    def traced_pass(values: list, hopes: list | None) -> tuple[Scope, list[Value]]:
+        inner = scope.inner() if hopes is None else Scope(0, False, hopes)
+        return inner, _call(inner, body, [*inside(inner), *inner.admit(values, layouts)])
+
+    def careful(values: list) -> list:
+        inner, results = traced_pass(values, None)
+        return inner.release(results, layouts)
+
+    def hopeful(values: list) -> tuple[list, jax.Array]:
+        inner, results = traced_pass(values, hopes := [])
+        right = reduce(partial(inner.graph.apply, lax.and_p, bool), hopes)
+        *values, right = inner.release([*results, right], [*layouts, _FLAG])
+        return values, right
 
     def loop(values: list) -> list:
-        return lax.scan(
-            one_pass, scope.spread(values[: len(start)], start, layouts), length=length
-        )[0]
+        first = scope.spread(values[: len(start)], start, layouts)
+        if scope.undispatched and length >= _SHORTEST_HOPEFUL_LOOP:
+            inner, results = traced_pass(first, hopes := [])
+            _, operations = inner.graph.needed_for([*inner.flatten(results, layouts), *hopes])
+            # Only plain arithmetic is sure to end, and to leave no trace, after a false hope.
+            if hopes and not operations:
+                return speculate(hopeful, careful, first, length)
+        return lax.scan(lambda values, _: (careful(values), None), first, length=length)[0]
 
     results = scope.graph.operate(loop, [*start, *captured], kinds(layouts), bool(equation.effects))
     return scope.unflatten(results, layouts)
