@@ -16,12 +16,12 @@ from jax import lax
 from jax.extend import core
 
 from .._traced import apply_equation
-from .._usually import usually_true
 from .rules import each, unrolled
 from .scope import Layout, Scope, Value, carried, is_small, is_varying, kinds, with_lanes
 from .speculate import speculate
 from .varying import CALLS, varying_outputs, varying_results
 
+_HINT = "usually_true"  # of `_usually.py`
 _SHORTEST_HOPEFUL_LOOP = 1000
 _FLAG = Layout(jax.core.ShapedArray((), bool), True, False)
 
@@ -63,7 +63,7 @@ def _call(scope: Scope, function: Any, arguments: Sequence[Value]) -> list[Value
 
     for equation in jaxpr.eqns:
         name, operands = equation.primitive.name, read(equation.invars)
-        if scope.hopes is not None and equation.params.get("name") == usually_true.__name__:
+        if scope.hopes is not None and equation.params.get("name") == _HINT:
             scope.hopes.append(scope.whole(operands[0], _FLAG.aval))
             results = [scope.literal(True, _FLAG.aval)]
         elif name in CALLS:
