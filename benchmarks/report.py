@@ -48,5 +48,6 @@ def write(results: dict, folder: Path) -> None:
     if curves := results["work_precision"]:
         figure = Figure(figsize=(6.4, 4.2), layout="constrained")
         runs = {name: tuple(np.transpose(curve)) for name, curve in curves.items()}
-        qojax.plot.work_precision(runs, ax=figure.subplots(), work_label="seconds")
+        axes = qojax.plot.work_precision(runs, ax=figure.subplots(), work_label="seconds")
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=3, fontsize="small")
         figure.savefig(folder / "work_precision.png")

@@ -113,14 +113,25 @@ def burgers(full: bool) -> Workload:
     )
 
 
-def rough_burgers(full: bool) -> Workload:
+def rough(name: str, shape: tuple[int, ...], steps: int, variants: list[str]) -> Workload:
     """Rough data, which need a correction at every step; the smooth pulse hardly ever does."""
-    cells, steps = 65_536, 100
-    system, u0 = systems.burgers_system(cells)
-    u0 = u0 * (1 + 0.1 * np.random.default_rng(0).normal(size=cells))
-    finer = ours(system._replace(dt=system.dt / 4), 4 * steps, False, conserve=None)
-    ends, variants = (u0, np.asarray(finer(u0, system.args))), [*VARIANTS][1:4] * full
-    return forward("Burgers, 65,536 cells, rough", system, steps, ends, (0.01, 0.01), variants)
+    system, u0 = systems.burgers_system(shape[-1])
+    u0 = u0 * (1 + 0.1 * np.random.default_rng(0).normal(size=shape))
+    finer = ours(system._replace(dt=system.dt / 4), 4 * steps, u0.ndim == 2, conserve=None)
+    ends = u0, np.asarray(finer(u0, system.args))
+    return forward(name, system, steps, ends, (0.01, 0.01), variants)
+
+
+def rough_burgers(full: bool) -> Workload:
+    return rough("Burgers, 65,536 cells, rough", (65_536,), 100, [*VARIANTS][1:4] * full)
+
+
+def short_burgers(full: bool) -> Workload:
+    return rough("Burgers, 256 cells, rough", (256,), 100, [])
+
+
+def burgers_batch(full: bool) -> Workload:
+    return rough("Burgers, 1,024 members of 32 cells, rough", (1024, 32), 20, [])
 
 
 def gradient(name: str, y0: np.ndarray, steps: int) -> Workload:
@@ -177,6 +188,8 @@ WORKLOADS = {
         gradient_batch,
         burgers,
         rough_burgers,
+        short_burgers,
+        burgers_batch,
         kdv,
     )
 }
