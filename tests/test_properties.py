@@ -4,82 +4,119 @@ QOJAX_CASES=10000 runs the long version.
 """
 
 import os
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from systems import EPS
 
 import qojax
 
 CASES = int(os.environ.get("QOJAX_CASES", 400))
-SETUPS = [(4, "RK44", "auto"), (6, "DP75", "qr"), (20, "SSPRK104", "auto"), (5, "Heun33", "auto")]
+
+
+class Setup(NamedTuple):
+    entries: int
+    invariants: int  # nonlinear ones
+    method: str
+    projection: qojax.Projection = qojax.QuasiOrthogonal()
+    adaptive: bool = False
+    dtype: type = np.float64
+
+
+SETUPS = {
+    "small": Setup(4, 1, "RK44"),
+    "qr": Setup(6, 1, "DP75", qojax.QuasiOrthogonal("qr")),
+    "many stages": Setup(20, 1, "SSPRK104"),
+    "long": Setup(150, 1, "RK44"),
+    "two": Setup(7, 2, "RK44"),
+    "adaptive": Setup(7, 2, "Tsit5", adaptive=True),
+    "float32": Setup(5, 1, "Heun33", dtype=np.float32),
+    "orthogonal": Setup(5, 2, "RK33", qojax.Orthogonal()),
+    "directional": Setup(5, 1, "RK44", qojax.Directional()),
+    "relaxation": Setup(5, 1, "RK44", qojax.Relaxation()),
+}
+
+
+def linear(t, y, args):
+    return args["d"] @ y
 
 
 def nonlinear(t, y, args):
     x = y / args["size"]
-    quartic = x @ args["quadratic"] @ x + args["bump"] * jnp.sum(x**4 / 4 + jnp.cos(x))
-    return args["factor"] * quartic
+    return args["factor"] * (
+        args["quadratic"] @ x @ x + args["bump"] * (x**4 / 4 + jnp.cos(x)).sum()
+    )
 
 
 def f(t, y, args):
-    """S ∇H with S skew keeps H, and with d in the null space of S keeps d·y."""
-    x = y / args["size"]
-    gradient = 2 * args["quadratic"] @ x + args["bump"] * (x**3 - jnp.sin(x))
-    return args["size"] * args["rate"] * (args["skew"] @ gradient)
+    """A skew form of the gradients keeps each invariant, and d·y since it is built across d."""
+    x, frames = y / args["size"], args["frames"]
+    gradients = 2 * args["quadratic"] @ x + args["bump"] * (x**3 - jnp.sin(x))
+    if len(gradients) == 1:
+        return args["size"] * args["rate"] * (args["skew"] @ gradients[0])
+    turns = jnp.cross(frames @ gradients[0], frames @ gradients[1])
+    return args["size"] * args["rate"] * jnp.tensordot(turns, frames)
 
 
-def _system(seed, entries, size, factor, rate):
-    random = np.random.default_rng(seed)
-    d, skew, quadratic = (random.normal(size=(entries,) * n) for n in (1, 2, 2))
+def _system(seed, setup, size, factor, rate):
+    random, entries = np.random.default_rng(seed), setup.entries
+    d, skew, root = (random.normal(size=(entries,) * n) for n in (1, 2, 2))
     d /= np.linalg.norm(d)
     across = np.eye(entries) - np.outer(d, d)
-    args = {
-        "skew": across @ (skew - skew.T) @ across / entries**0.5,
-        "quadratic": quadratic @ quadratic.T / entries - random.choice([0, 0.5]) * np.eye(entries),
-        "bump": random.choice([0.0, 1.0]),
-    }
+    shift = random.choice([0, 0.5]) * np.eye(entries)
+    args = {"d": d, "size": size, "factor": factor, "rate": rate, "bump": random.choice([0.0, 1.0])}
     y0 = size * random.normal(size=entries) * random.choice([1, 1, 1e-3])
-    return args | {"size": size, "factor": factor, "rate": rate}, y0, d
+    roots = [root, random.normal(size=root.shape)][: setup.invariants]
+    args["quadratic"] = [root @ root.T / entries - shift for root in roots]
+    args["skew"] = across @ (skew - skew.T) @ across / entries**0.5
+    args["frames"] = random.normal(size=(2, 3, entries)) @ across / (4 * entries) ** 0.5
+    return {name: np.array(x, setup.dtype) for name, x in args.items()}, y0.astype(setup.dtype)
 
 
-def _powers_of_ten(low, high):
-    return st.floats(low, high).map(lambda exponent: 10.0**exponent)
-
-
-@pytest.mark.parametrize(("entries", "method", "basis"), SETUPS)
-@settings(max_examples=CASES // len(SETUPS))
-@given(
-    seed=st.integers(0, 2**32),
-    size=_powers_of_ten(-12, 12),
-    factor=_powers_of_ten(-12, 12),
-    rate=_powers_of_ten(-9, 9),
-    step=_powers_of_ten(-9, 0.5),
-)
-def test_success_means_every_invariant_is_held(
-    entries, method, basis, seed, size, factor, rate, step
-):
-    args, y0, d = _system(seed, entries, size, factor, rate)
-    options = {"method": method, "projection": qojax.QuasiOrthogonal(basis), "throw": False}
-    solution = qojax.solve(
-        f, (0, 30 * step / rate), y0, args=args, conserve=nonlinear, steps=30, **options
+def _solve(setup, args, y0, step):
+    keeps_linear = setup.projection.capacity(qojax.RK44) is not None
+    return qojax.solve(
+        f,
+        (0, 30 * step / float(args["rate"])),
+        y0,
+        args=args,
+        conserve=nonlinear if keeps_linear else [nonlinear, linear],
+        method=setup.method,
+        projection=setup.projection,
+        throw=False,
+        **({"rtol": min(step, 1e-2), "max_steps": 2000} if setup.adaptive else {"steps": 30}),
     )
-    assert solution.ok or step > 0.01
 
-    # A failed solve's last state is on the manifold too.
-    y = np.asarray(solution.y_final)
+
+def _assert_held(args, y0, y):
+    eps, entries = np.finfo(y0.dtype).eps, len(y0)
+    args = {name: x.astype(float) for name, x in args.items()}
+    y0, y = np.asarray(y0, float), np.asarray(y, float)
     reach = max(np.linalg.norm(y), np.linalg.norm(y0))
-    x = reach / size
-    terms = factor * (np.linalg.norm(args["quadratic"], 2) * x**2 + args["bump"] * (x**4 + entries))
-    assert abs(nonlinear(0, y, args) - nonlinear(0, y0, args)) <= 40 * EPS * terms
-    assert abs(d @ (y - y0)) <= 1000 * EPS * reach
+    x, stiffest = reach / args["size"], np.linalg.norm(args["quadratic"], 2, axis=(1, 2))
+    terms = args["factor"] * (stiffest * x**2 + args["bump"] * (x**4 + entries))
+    assert np.all(abs(nonlinear(0, y, args) - nonlinear(0, y0, args)) <= 40 * eps * terms)
+    assert abs(linear(0, y - y0, args)) <= 1000 * eps * reach
+
+
+@pytest.mark.parametrize("name", SETUPS)
+@settings(max_examples=CASES // len(SETUPS))
+@given(seed=st.integers(0, 2**32))
+def test_success_means_every_invariant_is_held(name, seed):
+    setup = SETUPS[name]
+    decades = np.random.default_rng([seed, 1]).uniform([-12, -12, -9, -9], [12, 12, 9, 0.5])
+    size, factor, rate, step = 10.0 ** (decades / (1 if setup.dtype is np.float64 else 2))
+    args, y0 = _system(seed, setup, size, factor, rate)
+    solution = _solve(setup, args, y0, step)
+    assert solution.ok or step > 0.01
+    _assert_held(args, y0, solution.y_final)  # a failed solve's last state is on the manifold too
 
 
 def test_a_step_that_blows_up_is_not_judged_by_its_own_size():
-    args, y0, _ = _system(6556, 20, 1.0, 1.0, 1.0)
-    options = {"method": "SSPRK104", "projection": qojax.QuasiOrthogonal("auto"), "throw": False}
-    solution = qojax.solve(f, (0, 30), y0, args=args, conserve=nonlinear, steps=30, **options)
+    args, y0 = _system(6556, SETUPS["many stages"], 1.0, 1.0, 1.0)
+    solution = _solve(SETUPS["many stages"], args, y0, 1.0)
     assert not solution.ok
-    assert abs(nonlinear(0, solution.y_final, args) - nonlinear(0, y0, args)) < 1e-12
+    _assert_held(args, y0, solution.y_final)
