@@ -69,6 +69,28 @@ def test_circular_orbits_have_a_double_root(eccentricity, dt):
     assert_allclose(solution.y_final, orbit.exact(200 * dt), atol=10 * dt**4)
 
 
+def _two_body_energy(t, y, masses):
+    q, p = y
+    return jnp.sum(p**2 / masses[:, None]) / 2 - jnp.prod(masses) / jnp.linalg.norm(q[0] - q[1])
+
+
+def _two_body_momentum(t, y, masses):
+    return jnp.sum(y[0][:, 0] * y[1][:, 1] - y[0][:, 1] * y[1][:, 0])
+
+
+def _two_bodies(t, y, masses):
+    by_q, by_p = jax.grad(_two_body_energy, 1)(t, y, masses)
+    return by_p, -by_q
+
+
+@pytest.mark.parametrize("dt", [0.1, 0.3])
+def test_a_double_root_leaves_linear_invariants_alone(dt):
+    y0 = np.array([[0.3, 0], [-1, 0]]) / 1.3, np.array([[0, 0.3], [0, -0.3]]) / 1.3**0.5
+    options = {"args": np.array([1, 0.3]), "conserve": [_two_body_energy, _two_body_momentum]}
+    solution = qojax.solve(_two_bodies, (0, 500 * dt), y0, steps=500, **options)
+    assert_allclose(solution.y_final[1].sum(axis=0), 0, atol=1e-13)
+
+
 def _mixed(t, y, args):
     g, (size, shift, square, copy) = y @ y, args[2]
     return jnp.array([size * g - shift, square * g**2 + copy * g])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import qojax
@@ -73,6 +73,9 @@ def _system(seed, setup, size, factor, rate):
     args["quadratic"] = [root @ root.T / entries - shift for root in roots]
     args["skew"] = across @ (skew - skew.T) @ across / entries**0.5
     args["frames"] = random.normal(size=(2, 3, entries)) @ across / (4 * entries) ** 0.5
+    # A second invariant may be nearly a copy of the first.
+    first, apart = args["quadratic"][0], random.choice([1, 10 ** random.uniform(-9, 0)])
+    args["quadratic"] = [first + apart * (other - first) for other in args["quadratic"]]
     return {name: np.array(x, setup.dtype) for name, x in args.items()}, y0.astype(setup.dtype)
 
 
@@ -86,25 +89,34 @@ def _solve(setup, args, y0, step):
         conserve=nonlinear if keeps_linear else [nonlinear, linear],
         method=setup.method,
         projection=setup.projection,
+        save_at="steps",
         throw=False,
         **({"rtol": min(step, 1e-2), "max_steps": 2000} if setup.adaptive else {"steps": 30}),
     )
 
 
-def _assert_held(args, y0, y):
+def _assert_held(args, y0, solution):
+    """A failed solve's last state is on the manifold too."""
     eps, entries = np.finfo(y0.dtype).eps, len(y0)
     args = {name: x.astype(float) for name, x in args.items()}
-    y0, y = np.asarray(y0, float), np.asarray(y, float)
+    y0, y = np.asarray(y0, float), np.asarray(solution.y_final, float)
     reach = max(np.linalg.norm(y), np.linalg.norm(y0))
     x, stiffest = reach / args["size"], np.linalg.norm(args["quadratic"], 2, axis=(1, 2))
     terms = args["factor"] * (stiffest * x**2 + args["bump"] * (x**4 + entries))
     assert np.all(abs(nonlinear(0, y, args) - nonlinear(0, y0, args)) <= 40 * eps * terms)
-    assert abs(linear(0, y - y0, args)) <= 1000 * eps * reach
+    # Rounding at the largest state stays, and a long correction may use a slope as faint as 1e-4.
+    largest = np.nanmax(np.linalg.norm(np.asarray(solution.ys, float), axis=1))
+    correction = float(solution.stats.max_correction)
+    allowed = 300 * largest + 1e5 * correction
+    assert abs(linear(0, y - y0, args)) <= eps * allowed
 
 
 @pytest.mark.parametrize("name", SETUPS)
 @settings(max_examples=CASES // len(SETUPS))
 @given(seed=st.integers(0, 2**32))
+@example(seed=1_203_034_168)  # in float32, G is mostly a constant and ∇G is tiny beside it
+@example(seed=2182)  # the same with many stages, whose faint slopes are noisy
+@example(seed=97_914_707)  # relaxed steps so short that they barely reach G
 def test_success_means_every_invariant_is_held(name, seed):
     setup = SETUPS[name]
     decades = np.random.default_rng([seed, 1]).uniform([-12, -12, -9, -9], [12, 12, 9, 0.5])
@@ -112,11 +124,11 @@ def test_success_means_every_invariant_is_held(name, seed):
     args, y0 = _system(seed, setup, size, factor, rate)
     solution = _solve(setup, args, y0, step)
     assert solution.ok or step > 0.01
-    _assert_held(args, y0, solution.y_final)  # a failed solve's last state is on the manifold too
+    _assert_held(args, y0, solution)
 
 
 def test_a_step_that_blows_up_is_not_judged_by_its_own_size():
     args, y0 = _system(6556, SETUPS["many stages"], 1.0, 1.0, 1.0)
     solution = _solve(SETUPS["many stages"], args, y0, 1.0)
     assert not solution.ok
-    _assert_held(args, y0, solution.y_final)
+    _assert_held(args, y0, solution)

@@ -89,7 +89,7 @@ def solve_along(
 
     def iterate(progress: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
         last, setbacks = progress
-        new = _iterate(equations, last, search, steer)
+        new = _moved(equations, last, newton_move(equations, last, search, steer))
         misfit = yardstick.misfit(new.residual)
         stalled = ~(misfit < 0.9 * yardstick.misfit(last.residual))
         # Stalling in the noise is the end; further out, Newton may overshoot and recover.
@@ -107,22 +107,25 @@ def solve_along(
 def solve_freely(
     equations: Equations,
     start: Iterate,
-    search_at: Callable[[Iterate], Search],
+    improve: Callable[[Iterate], Point],
     yardstick: Yardstick,
     wanted: Array,
 ) -> Iterate:
-    """Gauss-Newton, with new directions at every point. Returns `start` unless `wanted`."""
+    """Repeat `improve`, which picks new directions each time. Returns `start` unless `wanted`."""
 
     def iterate(progress: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
         last, _ = progress
-        new = _iterate(equations, last, search_at(last), yardstick)
+        new = _moved(equations, last, improve(last))
         moving = jnp.any(new.point.y != last.point.y) & (new.iterations < _MOST_FREE_ITERATIONS)
         return new, moving & (yardstick.misfit(new.residual) > NOISE / 2)
 
     return lax.while_loop(lambda progress: progress[1], iterate, (start, wanted))[0]
 
 
-def _iterate(equations: Equations, last: Iterate, search: Search, yardstick: Yardstick) -> Iterate:
+def newton_move(equations: Equations, last: Iterate, search: Search, yardstick: Yardstick) -> Point:
     update = newton_update(equations.jacobian(last.point, search), last.residual, yardstick)
-    point = search.move(last.point, update)
+    return search.move(last.point, update)
+
+
+def _moved(equations: Equations, last: Iterate, point: Point) -> Iterate:
     return Iterate(point, equations.residual(point), last.iterations + 1)

@@ -6,17 +6,18 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import Array, lax
 
-from .._linalg.gram_schmidt import gram_schmidt
-from .._linalg.products import larger
+from .._linalg.products import larger, squared_norms
 from .._trees import select
 from .._usually import usually_true
 from .chord import MOST_INVARIANTS, chord
-from .equations import Search
-from .newton import NOISE, Iterate, solve_along, solve_freely
+from .equations import Point, Search
+from .newton import NOISE, Iterate, newton_move, newton_update, solve_along, solve_freely
 from .task import Task
 
-# Up to this misfit, a move straight along ∇G is itself round-off and harms no linear invariant.
+# Up to this misfit, a residual may be round-off that has built up where the slopes cannot reach.
 POLISHABLE = 64.0
+# A move along ∇G leaves their span, so it harms linear invariants unless it is round-off in y too.
+_LONGEST_POLISH = 32.0
 # Past this relative residual, a missing root means that the step is too long.
 _RESCUABLE = 1e-2
 
@@ -59,19 +60,21 @@ def _carefully(task: Task, start: Iterate, search: Search, wanted: Array) -> Ite
     Round-off that the directions cannot reach is polished away. Nearly dependent invariants, as on
     a circular orbit, have a double root that a fixed plane misses: those start again from the base.
     """
-    equations, yardstick, several = task.equations, task.yardstick, len(start.residual) > 1
+    equations, yardstick, strategy = task.equations, task.yardstick, task.strategy
+    several = len(start.residual) > 1
     found = solve_along(
         equations, start, search.unscaled(task.scale), yardstick, task.steer, wanted
     )
 
-    def search_at(last: Iterate) -> Search:
-        step = task.view(last)
-        directions = gram_schmidt(step.gradients).vectors
-        if several:
-            own = task.strategy._at_fixed_time()._search(step).directions[: len(directions)]
-            own = jnp.pad(own, ((0, len(directions) - len(own)), (0, 0)))
-            directions = jnp.where(yardstick.within(last.residual, POLISHABLE), directions, own)
-        return Search(directions, None).unscaled(task.scale)
+    def improve(last: Iterate) -> Point:
+        point, (polished, polish) = last.point, _polished(task, last)
+        if several or strategy._moves_time():
+            own = strategy._at_fixed_time()._search(task.view(last)).unscaled(task.scale)
+            point = newton_move(equations, last, own, yardstick)
+        if strategy._moves_time():
+            # Short relaxed steps leave round-off every time, and polishing it would add up.
+            polish &= ~yardstick.within(equations.residual(point), NOISE / 2)
+        return select(polish, polished, point)
 
     close = yardstick.within(found.residual, POLISHABLE)
     needed = close & ~yardstick.within(found.residual, NOISE / 2)
@@ -79,8 +82,19 @@ def _carefully(task: Task, start: Iterate, search: Search, wanted: Array) -> Ite
         again = ~close & jnp.all(jnp.abs(yardstick.weights * start.residual) < _RESCUABLE)
         found = select(again, start._replace(iterations=found.iterations), found)
         needed |= again
-    found = solve_freely(equations, found, search_at, yardstick, needed & wanted)
+    found = solve_freely(equations, found, improve, yardstick, needed & wanted)
 
     # After a step that blew up, the yardstick is far too long for the point that was found.
     terms = larger(yardstick.known_terms, equations.visible_terms(found.point))
     return found._replace(residual=found.residual * larger(1, yardstick.terms / (4 * terms)))
+
+
+def _polished(task: Task, last: Iterate) -> tuple[Point, Array]:
+    """A Newton step straight along ∇G, and whether it is short enough to take."""
+    yardstick, (y, stretch) = task.yardstick, last.point
+    gradients = task.equations.gradients(last.point) * task.scale
+    move = newton_update(gradients, last.residual, yardstick)
+    longest = _LONGEST_POLISH * jnp.finfo(y.dtype).eps
+    short = squared_norms(move * yardstick.inverse_size) <= longest**2
+    close = yardstick.within(last.residual, POLISHABLE)
+    return Point(y + move * task.scale, stretch), short & close

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from .._linalg.factorise import by_gram_schmidt, by_qr
 from .._linalg.gram_matrix import by_gram_matrix, differencing
-from .._linalg.products import combine
+from .._linalg.products import combine, larger
 from .._linalg.span import fill_the_space, projected_basis, span_and_gradients
 from .._step.equations import Search
 from .._step.strategy import Projection, Step
@@ -94,6 +94,9 @@ def _unit_slopes(step: Step) -> Array:
 def _faintest(step: Step) -> Array:
     """A slope whose new part is σ points out of the true span by eps/σ.
 
-    Using it for a correction λ > σ would move linear invariants by more than round-off.
+    Using it for a correction λ > σ would move linear invariants by more than round-off. The
+    residual understates λ where G is mostly a constant, as 1 - cos q is near q = 0.
     """
-    return jnp.minimum(jnp.sum(jnp.abs(step.residuals)) / 4, _HIGHEST_CUT)
+    visible = jnp.sum(jnp.abs(step.gradients * step.y), axis=1)
+    understated = larger(1, 1 / (16 * visible + jnp.finfo(visible.dtype).eps))
+    return jnp.minimum(jnp.sum(jnp.abs(step.residuals) * understated) / 4, _HIGHEST_CUT)
