@@ -1,6 +1,5 @@
 """`solve_batch`: many initial states, spread over devices that never talk during the solve."""
 
-import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,8 +12,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ._compile import call_compiled
 from ._deliver import deliver
+from ._inputs.members import batch_size, merge_args, split_args
+from ._inputs.options import check_option_names, keywords
 from ._inputs.request import Request, check_request
-from ._inputs.state import Layout, as_arrays, as_state
+from ._inputs.state import Layout, as_state
 from ._run import run
 from ._solution import Solution
 from ._solve import solve, with_more_room
@@ -51,7 +52,7 @@ def solve_batch(
         throw: raise if any member fails.
         options: those of `solve`.
     """
-    check_options(options, "solve_batch")
+    check_option_names(options, solve_batch, keywords(solve))
     y0s = as_state(y0s, "y0s")
     members = batch_size(y0s, "y0s")
     request = check_request(f, t_span, Layout.of(y0s, 1), members, **options)
@@ -66,68 +67,6 @@ def solve_batch(
     while options.get("max_steps") is None and (roomier := with_more_room(request, solution)):
         request, solution = roomier, attempt(roomier)
     return deliver(solution, request, throw, batch=True)
-
-
-def check_options(options: dict, caller: str) -> None:
-    known = list(inspect.signature(solve).parameters)[3:]
-    for name in options:
-        if name not in known:
-            raise TypeError(f"`{caller}` has no option `{name}`. Those of `solve` are {known}.")
-
-
-def batch_size(states: Any, name: str) -> int:
-    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(states)}
-    if len(lengths) != 1 or () in lengths:
-        raise ValueError(
-            f"`{name}` has shape {jax.tree.map(jnp.shape, states)}. Give every array the same "
-            "leading axis, with one row for each member."
-        )
-    return lengths.pop()[0]
-
-
-def split_args(args: Any, axes: Any, members: int) -> tuple[Any, Any]:
-    """The parts of `args` that have a batch axis, with it moved to the front, and the rest."""
-
-    def own(axis: int | None, part: Any) -> Any:
-        if axis is None:
-            return None
-        part = (
-            as_arrays(part, "args")
-            if isinstance(part, list) or not jax.tree.leaves(part)[1:]
-            else part
-        )
-        arrays = eqx.filter(part, eqx.is_array_like)
-        for leaf in jax.tree.leaves(arrays):
-            if not -np.ndim(leaf) <= axis < np.ndim(leaf) or leaf.shape[axis] != members:
-                raise ValueError(f"shape {np.shape(leaf)} has no axis {axis} of length {members}")
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, axis, 0), arrays)
-
-    def shared(axis: int | None, part: Any) -> Any:
-        if axis is None:
-            return part
-        return (
-            None
-            if jax.tree.structure(own(axis, part)).num_nodes == 1
-            else eqx.filter(part, eqx.is_array_like, inverse=True)
-        )
-
-    try:
-        own_args, shared_args = (
-            jax.tree.map(g, axes, args, is_leaf=lambda x: x is None) for g in (own, shared)
-        )
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"`args_axes` {axes!r} does not fit `args`: {error}. Give None or an axis for the "
-            "whole of `args` or for each of its parts, as for `vmap`."
-        ) from None
-    return own_args, shared_args
-
-
-def _merged(own: Any, shared: Any) -> Any:
-    def either(mine: Any, ours: Any) -> Any:
-        return ours if mine is None else mine
-
-    return jax.tree.map(either, own, shared, is_leaf=lambda x: x is None)
 
 
 def _mesh(devices: Any, y0s: Any) -> Mesh | None:
@@ -174,7 +113,7 @@ def _placed(tree: Any, mesh: Mesh | None) -> Any:
 
 def _run_batch(batch: _Batch, shared_args: Any) -> Solution:
     def members(y0s: Any, own_args: Any) -> Solution:
-        return jax.vmap(lambda y0, own: run(batch.request, y0, _merged(own, shared_args)))(
+        return jax.vmap(lambda y0, own: run(batch.request, y0, merge_args(own, shared_args)))(
             y0s, own_args
         )
 

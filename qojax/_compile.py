@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.core
 
+from ._inputs.state import as_array_if_tabular
 from ._staleness import watch
 
 _NUMBERS = (int, float, complex)
@@ -18,7 +19,7 @@ def call_compiled(function: Callable, fixed: Any, args: Any) -> Any:
     Python numbers in `args` are traced too, unless the user's functions need their values, as
     `range(n)` does: then first the integers and then all of them are held constant.
     """
-    args = jax.tree.map(_as_array_if_tabular, args)
+    args = jax.tree.map(as_array_if_tabular, args)
     leaves, structure = jax.tree.flatten((fixed, args))
     _refuse_varying(leaves)
     start = len(leaves) - len(jax.tree.leaves(args))
@@ -43,10 +44,6 @@ def _refuse_varying(leaves: list) -> None:
                 "Inside `jax.shard_map` a solve needs check_vma=False. Pass that to shard_map, "
                 "or let qojax.solve_batch(..., devices=mesh) spread the members."
             )
-
-
-def _as_array_if_tabular(leaf: Any) -> Any:
-    return leaf.to_numpy() if hasattr(leaf, "to_numpy") and not hasattr(leaf, "columns") else leaf
 
 
 def _evaluate(function: Callable, structure: Any, constants: tuple, arrays: list) -> Any:

@@ -30,7 +30,7 @@ def deliver(solution: Solution, request: Request, throw: bool, batch: bool = Fal
             f"{EXPLANATIONS[Status.TOO_FEW_STAGES]} With {request.tableau.name or 'this tableau'}, "
             f"{type(request.projection).__name__} can hold {capacity}."
         )
-    _warn_of_defect(concrete(solution.stats["defect"]))
+    warn_of_defect(concrete(solution.stats["defect"]))
     if request.timing.save_steps and status.size:
         solution = _trimmed(
             solution, int(np.max(np.asarray(concrete(solution.stats["steps"])))), batch
@@ -51,7 +51,7 @@ def deliver(solution: Solution, request: Request, throw: bool, batch: bool = Fal
     return solution
 
 
-def _warn_of_defect(defect: Any) -> None:
+def warn_of_defect(defect: Any) -> None:
     defect = np.asarray(defect)
     if np.any(defect > 0):
         entry = np.unravel_index(np.nanargmax(defect), defect.shape)[-1]
@@ -80,7 +80,7 @@ def _checked_at_run_time(solution: Solution) -> Solution:
         zero = jax.ShapeDtypeStruct((), solution.status.dtype)
 
         def on_host(worst: np.ndarray) -> np.ndarray:
-            _warn_of_defect(worst)
+            warn_of_defect(worst)
             return np.zeros(worst.shape[:-1], zero.dtype)
 
         told = jax.lax.cond(

@@ -1,7 +1,9 @@
 """Batches: over devices, in blocks, and with members that fail."""
 
 import re
+from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,6 +38,25 @@ def test_any_batch_size_and_any_devices(members):
     for devices in (None, jax.devices()[:1]):
         batch = qojax.solve_batch(rotation, (0, 1), y0s, args=(1.0, 0.0), dt=0.01, devices=devices)
         assert_allclose(batch.y_final, circle(np.arange(members) + 1), atol=1e-9)
+
+
+class _Rate(eqx.Module):
+    value: jax.Array
+    activation: Callable = jnp.abs
+
+
+@pytest.mark.parametrize(
+    ("args", "axes", "rate"),
+    [
+        ([1.0, 2.0, 3.0], 0, lambda args: args),
+        ((np.arange(6).reshape(2, 3) - 2.0, "a"), (-1, None), lambda args: args[0][1]),
+        (_Rate(-jnp.arange(1.0, 4)), 0, lambda args: args.activation(args.value)),
+    ],
+)
+def test_args_with_a_batch_axis(args, axes, rate):
+    f = lambda t, y, args: rate(args) + 0 * y
+    batch = qojax.solve_batch(f, (0, 1), np.zeros(3), args=args, args_axes=axes, steps=1)
+    assert_allclose(batch.y_final, [1, 2, 3])
 
 
 def _fragile(t, y, args):

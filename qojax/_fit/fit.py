@@ -1,8 +1,6 @@
 """`fit`: check the input, choose the stages, and hand back the best point."""
 
 import contextlib
-import difflib
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +12,8 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from .._deliver import _warn_of_defect
+from .._deliver import warn_of_defect
+from .._inputs.options import check_option_names, keywords
 from .._inputs.request import check_request
 from .._inputs.state import Layout, as_state
 from .._inputs.times import positive_integer
@@ -29,7 +28,7 @@ from .record import check_record, check_times
 from .shooting import Model
 from .stages import Search
 
-_NOT_PASSED_ON = ("f", "t_span", "y0", "args", "save_at", "event", "diagnostics", "throw")
+_NOT_PASSED_ON = ("t_span", "save_at", "event", "diagnostics", "throw")
 _REAL = int, float, np.floating
 # A trial point may make the equation stiff, and should then fail soon.
 _ADAPTIVE_MAX_STEPS = 100_000
@@ -205,20 +204,12 @@ def _check_starts(y0: Any, batch: bool) -> Any:
 
 
 def _check_names(options: dict[str, Any]) -> None:
-    passed_on = [name for name in inspect.signature(solve).parameters if name not in _NOT_PASSED_ON]
     for name in options:
         if name in _NOT_PASSED_ON:
             raise TypeError(
                 f"`fit` takes no `{name}`: it solves over `ts` and saves there. Drop it."
             )
-        if name not in passed_on:
-            known = [*passed_on, *inspect.signature(fit).parameters]
-            close = difflib.get_close_matches(name, known, n=1)
-            hint = f"Did you mean `{close[0]}`? " if close else ""
-            raise TypeError(
-                f"`fit` has no option `{name}`. {hint}It passes these on to `solve`: "
-                f"{', '.join(name for name in passed_on if name != 'progress')}."
-            )
+    check_option_names(options, fit, [k for k in keywords(solve) if k not in _NOT_PASSED_ON])
 
 
 def _check_optimizer(optimizer: Any, tolerance: Any) -> None:
@@ -250,5 +241,5 @@ def _check_guess(point: Point, batch: bool) -> None:
 
 
 def _warn_if_not_conserved(point: Point) -> bool:
-    _warn_of_defect(point.shot.defect)
+    warn_of_defect(point.shot.defect)
     return bool(np.any(point.shot.defect > 0))

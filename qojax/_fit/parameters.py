@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._inputs.state import as_array_if_tabular
+
 # The entries of a longer array, such as a layer's weights, are taken to share their units.
 _LONGEST_MIXED = 8
 
@@ -22,7 +24,7 @@ class Parameters(eqx.Module):
     @staticmethod
     def of(args: Any, precision: np.dtype) -> tuple["Parameters", np.ndarray]:
         """Also the guess as a vector. Python numbers take `precision`, that of the state."""
-        args = jax.tree.map(_as_array_if_tabular, args)
+        args = jax.tree.map(as_array_if_tabular, args)
         fitted, held = eqx.partition(args, eqx.is_inexact_array_like)
         leaves, structure = jax.tree.flatten(fitted)
         plain = tuple(not eqx.is_array(leaf) for leaf in leaves)
@@ -73,7 +75,3 @@ class Parameters(eqx.Module):
             return sizes * (1 + 1j) if value.dtype.kind == "c" else sizes
 
         return self.pack(jax.tree.map(size, self.unpack(flat)))
-
-
-def _as_array_if_tabular(leaf: Any) -> Any:
-    return leaf.to_numpy() if hasattr(leaf, "to_numpy") and not hasattr(leaf, "columns") else leaf

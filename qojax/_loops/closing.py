@@ -8,7 +8,7 @@ from .._step.stepper import Stepper
 from .._traced import Traced
 from .._trees import select
 from .clocks import Clock
-from .events import locate
+from .events import Crossing, locate
 from .march import Settings
 from .partial_steps import partial_steps
 from .records import Run, State
@@ -22,9 +22,8 @@ def close(
     t, status = clock.t1, Status.SUCCESS.value
     if event is not None:
         assert tally.closing_time is not None and tally.side is not None
-        root, crossed = locate(
-            stepper, event, start, tally.closing_time, tally.side, wanted, settings
-        )
+        crossing = Crossing(stepper, event, start)
+        root, crossed = locate(crossing, tally.closing_time, tally.side, wanted, settings)
         # Only the last relaxed step comes here without having seen the sign change.
         found = crossed | (tally.closing_time != clock.t1)
         t, status = jnp.where(found, root, t), jnp.where(found, Status.EVENT.value, status)

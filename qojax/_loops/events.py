@@ -18,6 +18,14 @@ from .sweep import Advance
 _MOST_ITERATIONS = 200
 
 
+class Crossing(NamedTuple):
+    """A step from `start` in which `event` may change sign."""
+
+    stepper: Stepper
+    event: Traced
+    start: State
+
+
 class _End(NamedTuple):
     t: Array
     value: Array  # times the starting sign, so positive before the event
@@ -32,30 +40,19 @@ class _Bracket(NamedTuple):
 
 
 def locate(
-    stepper: Stepper,
-    event: Traced,
-    start: State,
-    latest: Array,
-    side: Array,
-    wanted: Array,
-    settings: Settings,
+    crossing: Crossing, latest: Array, side: Array, wanted: Array, settings: Settings
 ) -> tuple[Array, Array]:
     """The first time past the sign change, to round-off, and whether there was one by `latest`."""
-    bracket = _shrink(*frozen((stepper, event, start, latest, side)), wanted, settings)
-    problem = differentiable_if(wanted, (stepper, event, start))
-    return _with_derivative(bracket.after.t, problem, wanted, settings=settings), bracket.crossed
+    bracket = _shrink(*frozen((crossing, latest, side)), wanted, settings)
+    crossing = differentiable_if(wanted, crossing)
+    return _with_derivative(bracket.after.t, crossing, wanted, settings=settings), bracket.crossed
 
 
 def _shrink(
-    stepper: Stepper,
-    event: Traced,
-    start: State,
-    latest: Array,
-    side: Array,
-    wanted: Array,
-    settings: Settings,
+    crossing: Crossing, latest: Array, side: Array, wanted: Array, settings: Settings
 ) -> _Bracket:
     """The Illinois method, bisecting at every fourth try so that it cannot crawl."""
+    stepper, event, start = crossing
 
     def body(index: Array, _: None, bracket: _Bracket, *__: object) -> Advance:
         t = bracket.trial
@@ -90,22 +87,22 @@ def _shrink(
 
 
 @eqx.filter_custom_jvp
-def _with_derivative(t: Array, problem: tuple, wanted: Array, *, settings: Settings) -> Array:
+def _with_derivative(t: Array, crossing: Crossing, wanted: Array, *, settings: Settings) -> Array:
     return t
 
 
 @_with_derivative.def_jvp
 def _implicit_rule(primals: tuple, tangents: tuple, *, settings: Settings) -> tuple[Array, Array]:
     """dt = -(dg at fixed t) / (dg/dt), with g taken along the closing step."""
-    t, (_, problem, wanted) = _with_derivative(*primals, settings=settings), primals
+    t, (_, crossing, wanted) = _with_derivative(*primals, settings=settings), primals
 
-    def value(t: Array, problem: tuple) -> Array:
-        stepper, event, start = problem
+    def value(t: Array, crossing: Crossing) -> Array:
+        stepper, event, start = crossing
         starts = State(start.t[None], start.y[None])
         return event(t, partial_steps(stepper, starts, t[None], wanted.astype(int), settings).ys[0])
 
-    rate = jax.jvp(lambda t: value(t, problem), (t,), (jnp.ones_like(t),))[1]
-    change = eqx.filter_jvp(lambda problem: value(t, problem), (problem,), (tangents[1],))[1]
+    rate = jax.jvp(lambda t: value(t, crossing), (t,), (jnp.ones_like(t),))[1]
+    change = eqx.filter_jvp(lambda crossing: value(t, crossing), (crossing,), (tangents[1],))[1]
     if change is None:
         return t, jnp.zeros_like(t)
     usable = wanted & (jnp.abs(rate) > 0)

@@ -7,6 +7,7 @@ from equinox.internal import unvmap_any
 from jax import Array, lax
 
 from .._linalg.products import larger, squared_norms
+from .._strategies.quasi_orthogonal import at_fixed_time
 from .._trees import select
 from .._usually import usually_true
 from .chord import MOST_INVARIANTS, chord
@@ -69,7 +70,7 @@ def _carefully(task: Task, start: Iterate, search: Search, wanted: Array) -> Ite
     def improve(last: Iterate) -> Point:
         point, (polished, polish) = last.point, _polished(task, last)
         if several or strategy._moves_time():
-            own = strategy._at_fixed_time()._search(task.view(last)).unscaled(task.scale)
+            own = at_fixed_time(strategy)._search(task.view(last)).unscaled(task.scale)
             point = newton_move(equations, last, own, yardstick)
         if strategy._moves_time():
             # Short relaxed steps leave round-off every time, and polishing it would add up.

@@ -8,6 +8,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from .._status import Status
+from .._strategies.quasi_orthogonal import at_fixed_time
 from .._tableau import AdditiveTableau, Tableau
 from .._traced import Traced
 from .._trees import frozen
@@ -49,7 +50,7 @@ class Stepper(eqx.Module):
         return self.manifold is not None and self.strategy._relaxes()
 
     def at_fixed_time(self) -> "Stepper":
-        return Stepper(self.field, self.tableau, self.strategy._at_fixed_time(), self.manifold)
+        return Stepper(self.field, self.tableau, at_fixed_time(self.strategy), self.manifold)
 
     def __call__(self, interval: Interval, y: Array, known: Known | None = None) -> Outcome:
         stages = self._stages(interval, y)

@@ -81,12 +81,6 @@ class Projection(eqx.Module):
     def _moves_time(self) -> bool:
         return self._relaxes()
 
-    def _at_fixed_time(self) -> "Projection":
-        """The strategy for steps that must end at a given time."""
-        from .._strategies.quasi_orthogonal import QuasiOrthogonal  # it subclasses this one
-
-        return QuasiOrthogonal(scale=getattr(self, "scale", None)) if self._moves_time() else self
-
 
 def orthonormalised(directions: Array, stretches: Array | None) -> Search:
     # Only the span matters, so the derivative may hold the recombination fixed.

@@ -85,6 +85,11 @@ class QuasiOrthogonal(Projection):
         return self.basis == "gram-schmidt" or (self.basis == "auto" and not middling)
 
 
+def at_fixed_time(strategy: Projection) -> Projection:
+    """The strategy for steps that must end at a given time."""
+    return QuasiOrthogonal() if strategy._moves_time() else strategy
+
+
 def _unit_slopes(step: Step) -> Array:
     """The slopes at a size whose squares can neither overflow nor underflow."""
     size = lax.stop_gradient(jnp.sum(jnp.abs(step.slopes[0]) + jnp.abs(step.slopes[-1])))
