@@ -7,8 +7,9 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_any, unvmap_max
+from equinox.internal import unvmap_max
 
+from ._defect import warn_of_defect, warn_when_run
 from ._inputs.request import Request
 from ._inputs.state import concrete
 from ._solution import Solution, Stats
@@ -30,7 +31,7 @@ def deliver(solution: Solution, request: Request, throw: bool, batch: bool = Fal
             f"{EXPLANATIONS[Status.TOO_FEW_STAGES]} With {request.tableau.name or 'this tableau'}, "
             f"{type(request.projection).__name__} can hold {capacity}."
         )
-    warn_of_defect(concrete(solution.stats["defect"]))
+    warn_of_defect(np.asarray(concrete(solution.stats["defect"])))
     if request.timing.save_steps and status.size:
         solution = _trimmed(
             solution, int(np.max(np.asarray(concrete(solution.stats["steps"])))), batch
@@ -51,18 +52,6 @@ def deliver(solution: Solution, request: Request, throw: bool, batch: bool = Fal
     return solution
 
 
-def warn_of_defect(defect: Any) -> None:
-    defect = np.asarray(defect)
-    if np.any(defect > 0):
-        entry = np.unravel_index(np.nanargmax(defect), defect.shape)[-1]
-        which = "The function" if defect.shape[-1] == 1 else f"Entry {entry}"
-        warn(
-            f"{which} under `conserve` is not conserved by this equation: dG/dt is "
-            f"{np.nanmax(defect):.1e} times the size of its terms. Holding it constant makes the "
-            "solution wrong. If it decays or is driven, list it under `dissipate`."
-        )
-
-
 def _trimmed(solution: Solution, steps: int, batch: bool) -> Solution:
     def cut(rows: Any, count: int) -> Any:
         return jax.tree.map(lambda x: x[:, :count] if batch else x[:count], rows)
@@ -76,18 +65,7 @@ def _checked_at_run_time(solution: Solution) -> Solution:
     """Host callbacks, after the loop and only when something is wrong."""
     defect = solution.stats["defect"]
     if defect.size:
-        worst = jnp.reshape(defect, (-1, defect.shape[-1])).max(0)
-        zero = jax.ShapeDtypeStruct((), solution.status.dtype)
-
-        def on_host(worst: np.ndarray) -> np.ndarray:
-            warn_of_defect(worst)
-            return np.zeros(worst.shape[:-1], zero.dtype)
-
-        told = jax.lax.cond(
-            unvmap_any(jnp.any(worst > 0)),
-            lambda: jax.pure_callback(on_host, zero, worst, vmap_method="broadcast_all"),
-            lambda: jnp.zeros((), zero.dtype),
-        )
+        told = warn_when_run(jnp.reshape(defect, (-1, defect.shape[-1])).max(0))
         solution = eqx.tree_at(lambda s: s.status, solution, solution.status + told)
     worst_status = unvmap_max(jnp.max(solution.status))
     messages = [f"qojax: {status.name}. {EXPLANATIONS[status]}" for status in Status]

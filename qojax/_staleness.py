@@ -8,6 +8,7 @@ import dataclasses
 import dis
 import functools
 import itertools
+import numbers
 import types
 from collections.abc import Hashable, Iterable
 from typing import Any
@@ -18,6 +19,7 @@ import numpy as np
 from ._warn import is_library_file
 
 _DEEPEST, _WIDEST, _MOST_ENTRIES, _LARGEST_HASHED = 6, 64, 1000, 2**20
+_SETTINGS = (numbers.Number, str, np.ndarray, jax.Array, list, tuple, dict, types.FunctionType)
 _versions = itertools.count()
 
 # What is found at each path of globals, closures, attributes and items.
@@ -95,12 +97,7 @@ def _parts(value: Any) -> Iterable[tuple[Hashable, Any]]:
         code = value.__code__
         if is_library_file(code.co_filename) or "site-packages" in code.co_filename:
             return ()
-        cells = zip(code.co_freevars, value.__closure__ or (), strict=True)
-        return [
-            *((name, cell.cell_contents) for name, cell in cells if cell != types.CellType()),
-            *((name, value.__globals__.get(name)) for name in _global_names(code)),
-            ("defaults of", (value.__defaults__, value.__kwdefaults__)),
-        ]
+        return _variables(value)
     if isinstance(value, types.MethodType):
         return enumerate((value.__func__, value.__self__))
     if isinstance(value, functools.partial):
@@ -117,9 +114,31 @@ def _parts(value: Any) -> Iterable[tuple[Hashable, Any]]:
     ]
 
 
+def _variables(function: types.FunctionType) -> list[tuple[Hashable, Any]]:
+    code = function.__code__
+    cells = zip(code.co_freevars, function.__closure__ or (), strict=True)
+    variables = [
+        *((name, cell.cell_contents) for name, cell in cells if cell != types.CellType()),
+        *((name, function.__globals__.get(name)) for name in _names(code, "LOAD_GLOBAL")),
+    ]
+    # Modules and classes are too large to watch whole, but may serve as a table of settings.
+    settings = [
+        ((name, attribute), vars(holder)[attribute])
+        for name, holder in variables
+        if isinstance(holder, type | types.ModuleType)
+        for attribute in _names(code, "LOAD_ATTR", "LOAD_METHOD")
+        if isinstance(vars(holder).get(attribute), _SETTINGS)
+    ]
+    return [
+        *variables,
+        ("defaults of", (function.__defaults__, function.__kwdefaults__)),
+        *settings,
+    ]
+
+
 @functools.lru_cache(maxsize=1024)
-def _global_names(code: types.CodeType) -> tuple[str, ...]:
-    names = [step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"]
+def _names(code: types.CodeType, *operations: str) -> tuple[str, ...]:
+    names = [step.argval for step in dis.get_instructions(code) if step.opname in operations]
     for constant in code.co_consts:
-        names += _global_names(constant) if isinstance(constant, types.CodeType) else ()
+        names += _names(constant, *operations) if isinstance(constant, types.CodeType) else ()
     return tuple(dict.fromkeys(names))

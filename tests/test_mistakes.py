@@ -4,6 +4,7 @@ import dataclasses
 import math
 import subprocess
 import sys
+import types
 
 import jax.numpy as jnp
 import numpy as np
@@ -51,6 +52,8 @@ MISTAKES = [
     ({"method": "ARK324"}, "`method`.*Split"),
     ({"projection": qojax.Orthogonal}, "`projection`.*instance"),
     ({"projection": qojax.QuasiOrthogonal(scale=[1, 0])}, "`scale`.*positive"),
+    ({"y0": np.ones(10**6), "dt": 1e-8, "checkpoints": 10**8}, "`checkpoints` asks for 7.* GiB"),
+    ({"save_at": range(10**14)}, "`save_at` asks for [\\d,.]+ GiB"),
     ({"y0": np.ones(10**6), "dt": 1e-8, "save_at": "steps"}, "`save_at` asks for [\\d,.]+ GiB"),
 ]
 
@@ -130,6 +133,13 @@ def test_a_changed_variable_or_attribute_is_not_stale():
 
     for model.rate, factor in ((1.0, 1.0), (2.0, 1.0), (2.0, 1.5)):
         assert qojax.solve(f, (0, 1), 1.0).y_final == pytest.approx(np.exp(-model.rate * factor))
+
+
+@pytest.mark.parametrize("settings", [types.ModuleType("settings"), type("Settings", (), {})])
+def test_a_changed_setting_of_a_module_or_class_is_not_stale(settings):
+    f = lambda t, y, args: settings.rate + 0 * y
+    for settings.rate in (1.0, 2.0):
+        assert qojax.solve(f, (0, 1), 0.0, steps=1).y_final == pytest.approx(settings.rate)
 
 
 def test_32_bit_mode_and_import_in_a_fresh_process():

@@ -12,7 +12,7 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from .._deliver import warn_of_defect
+from .._defect import warn_of_defect
 from .._inputs.options import check_option_names, keywords
 from .._inputs.request import check_request
 from .._inputs.state import Layout, as_state

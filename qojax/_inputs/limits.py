@@ -1,4 +1,4 @@
-"""How many steps and how much output a solve may ask for."""
+"""How many steps and how much memory a solve may ask for."""
 
 import contextlib
 import os
@@ -16,13 +16,12 @@ def check_step_count(count: float, name: str, remedy: str) -> None:
         )
 
 
-def check_output_size(size: int, description: str) -> None:
-    """Refuse output that cannot exist twice: it is rearranged once on its way out."""
+def check_size(size: int, name: str, contents: str, remedy: str) -> None:
+    """Refuse an array of `size` bytes that cannot exist twice, as it must to be rearranged."""
     if size > 2**26 and size > (limit := _memory() // 2):
         raise ValueError(
-            f"`save_at` asks for {size / 2**30:,.1f} GiB of output ({description}); the limit is "
-            f"{limit / 2**30:,.1f} GiB, half the memory. Save at fewer times, lower `max_steps`, "
-            "or solve in parts."
+            f"`{name}` asks for {size / 2**30:,.1f} GiB ({contents}); the limit is "
+            f"{limit / 2**30:,.1f} GiB, half the memory. {remedy}"
         )
 
 

@@ -16,7 +16,7 @@ from .._strategies.quasi_orthogonal import QuasiOrthogonal
 from .._tableau import AdditiveTableau, Tableau
 from .._warn import warn
 from .functions import check_callable, labelled
-from .limits import MOST_STEPS, check_output_size, check_step_count
+from .limits import MOST_STEPS, check_size, check_step_count
 from .state import Layout
 from .times import Timing, check_timing, positive_integer, sizes
 
@@ -78,12 +78,15 @@ def check_request(
     relaxed = projection._moves_time() and (dissipates or bool(labelled(conserve, "conserve")))
     slot_bytes = members * (layout.size + 1 + 4 * diagnostics) * layout.dtype.itemsize
     length = _most_passes(timing, max_steps, relaxed, slot_bytes)
-    slots = length + 1 if timing.save_steps else np.size(timing.save_times)
-    check_output_size(
-        slots * slot_bytes, f"{slots:,} times, {members * layout.size:,} numbers each"
-    )
-
     checkpoints = None if checkpoints is None else positive_integer(checkpoints, "checkpoints")
+    saved = length + 1 if timing.save_steps else np.size(timing.save_times)
+    for name, states, remedy in (
+        ("save_at", saved, "Save at fewer times, lower `max_steps`, or solve in parts."),
+        ("checkpoints", min(checkpoints or 0, length), "Keep fewer, or leave it out."),
+    ):
+        contents = f"{states:,} states of {members * layout.size:,} numbers"
+        check_size(states * slot_bytes, name, contents, remedy)
+
     tuned = bool(tuned) and tableau.is_explicit and os.environ.get("QOJAX_TUNED") != "0"
     return Request(
         f=f,

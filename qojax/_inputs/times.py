@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._loops.clocks import count_steps, time_round_off
-from .limits import check_step_count
+from .limits import check_size, check_step_count
 from .state import as_arrays, concrete
 
 
@@ -114,7 +114,10 @@ def _coarsest_round_off(*values: Any) -> float:
 
 
 def _save_times(save_at: Any, t0: Any, t1: Any) -> Any:
-    times = as_arrays(list(save_at) if isinstance(save_at, range) else save_at, "save_at")
+    if isinstance(save_at, range):
+        check_size(8 * len(save_at), "save_at", f"{len(save_at):,} times", "Save at fewer.")
+        save_at = np.arange(save_at.start, save_at.stop, save_at.step)
+    times = as_arrays(save_at, "save_at")
     times = times if eqx.is_array(times) else jnp.asarray(times)
     if times.ndim > 1 or times.size == 0 or times.dtype.kind in "bc":
         raise ValueError(

@@ -9,14 +9,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_any
-from jax import Array, lax
 
+from .._defect import warn_when_run
 from .._inputs.functions import Tracer, check_callable, labelled
 from .._inputs.request import check_projection
 from .._run import start_manifold
 from .._step.invariants import drift_rates
-from .._step.project import Manifold
 from .._step.stages import Interval, with_extra_slopes
 from .._step.strategy import Projection
 from .._trees import frozen
@@ -95,9 +93,9 @@ class Projected(diffrax.AbstractWrappedSolver):
         manifold, _ = start_manifold(invariants, t, end, y, scale)
 
         slope = flat_field(terms, args, layout, t, y)
-        manifold = _warn_of_drift(
-            manifold, drift_rates(*frozen((invariants, t, y, slope, end - t)))
-        )
+        told = warn_when_run(drift_rates(*frozen((invariants, t, y, slope, end - t))))
+        levels = manifold.levels._replace(values=manifold.levels.values + told.astype(y.dtype))
+        manifold = manifold._replace(levels=levels)
         capacity = self.projection.capacity(tableau)
         if capacity is not None and capacity < len(manifold.levels.values):
             manifold = eqx.error_if(
@@ -171,22 +169,3 @@ class Projected(diffrax.AbstractWrappedSolver):
     @property
     def root_finder(self) -> Any:
         return self.solver.root_finder
-
-
-def _warn_of_drift(manifold: Manifold, drift: Array) -> Manifold:
-    """A host callback, made only if the equation changes a function under `conserve`."""
-
-    def on_host(drift: Array) -> np.ndarray:
-        warn(
-            "A function under `conserve` is not conserved by this equation: dG/dt is "
-            f"{np.nanmax(drift):.1e} times the size of its terms. Holding it constant makes the "
-            "solution wrong. If it decays or is driven, list it under `dissipate`."
-        )
-        return np.zeros(drift.shape, drift.dtype)
-
-    zeros = lax.cond(
-        unvmap_any(jnp.any(drift > 0)),
-        lambda: jax.pure_callback(on_host, drift, drift, vmap_method="broadcast_all"),
-        lambda: jnp.zeros_like(drift),
-    )
-    return manifold._replace(levels=manifold.levels._replace(values=manifold.levels.values + zeros))
