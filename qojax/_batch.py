@@ -64,7 +64,7 @@ def solve_batch(
         return call_compiled(_run_batch, batch, shared)
 
     solution = attempt(request)
-    while options.get("max_steps") is None and (roomier := with_more_room(request, solution)):
+    while roomier := with_more_room(request, solution):
         request, solution = roomier, attempt(roomier)
     return deliver(solution, request, throw, batch=True)
 

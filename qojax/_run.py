@@ -10,7 +10,6 @@ from . import _progress
 from ._inputs.functions import Tracer
 from ._inputs.request import Request
 from ._inputs.state import Layout
-from ._inputs.times import Timing
 from ._loops.adaptive import Adaptive
 from ._loops.clocks import Clock, Grid, Stride, count_steps, time_round_off
 from ._loops.integrate import Plan, integrate
@@ -18,7 +17,7 @@ from ._loops.records import Run
 from ._loops.saving import Saver, StepSaver, TimeSaver
 from ._solution import Solution, Stats
 from ._status import RUNNING, Status
-from ._step.invariants import Invariants, drift_rates, starting_levels
+from ._step.invariants import Invariants, starting_levels
 from ._step.project import Manifold
 from ._step.stepper import Stepper
 from ._trees import differentiable_if, frozen
@@ -39,7 +38,7 @@ def run(request: Request, y0: Any, args: Any) -> Solution:
         manifold, finite = start_manifold(invariants, timing.t0, timing.t1, y, scale)
     stepper = Stepper(field, request.tableau, request.projection, manifold)
 
-    clock = _clock(timing, layout, y, stepper.moves_time)
+    clock = _clock(request, layout, y, stepper.moves_time)
     event = None if request.event is None else tracer.event(request.event)
     saver, sorted_inside = _saver(request, clock)
     status = _first_status(stepper, clock, finite, sorted_inside)
@@ -80,7 +79,8 @@ def start_manifold(
     return Manifold(invariants, levels, scale), finite
 
 
-def _clock(timing: Timing, layout: Layout, y0: Array, moves_time: bool) -> Clock:
+def _clock(request: Request, layout: Layout, y0: Array, moves_time: bool) -> Clock:
+    timing = request.timing
     t0, t1 = jnp.asarray(timing.t0), jnp.asarray(timing.t1)
     if timing.adaptive:
         rtol = _DEFAULT_RTOL[jnp.finfo(y0.dtype).bits] if timing.rtol is None else timing.rtol
@@ -89,7 +89,7 @@ def _clock(timing: Timing, layout: Layout, y0: Array, moves_time: bool) -> Clock
         if timing.atol is not None:
             atol = layout.flatten_sizes(timing.atol, "atol")
         rtol, atol = (frozen(jnp.asarray(x).astype(y0.dtype)) for x in (rtol, atol))
-        return Adaptive(t0, t1, rtol, atol, frozen(timing.dt))
+        return Adaptive(t0, t1, rtol, atol, frozen(timing.dt), gives_up=not request.length_given)
 
     if timing.dt is None:
         dt = (t1 - t0) / (timing.count or 1)
@@ -134,8 +134,5 @@ def _first_status(stepper: Stepper, clock: Clock, finite: Array, valid: Array | 
 
 def _defect(stepper: Stepper, run: Run) -> Array:
     """Look at both ends, since a rate may vanish at one point by accident."""
-    if stepper.manifold is None:
-        return jnp.zeros(0, run.end.y.dtype)
-    invariants, span = stepper.manifold.invariants, run.end.t - run.start.t
-    rates = [drift_rates(invariants, *at, stepper.field(*at), span) for at in (run.start, run.end)]
-    return jnp.maximum(*rates)
+    span = run.end.t - run.start.t
+    return jnp.maximum(stepper.defect(*run.start, span), stepper.defect(*run.end, span))

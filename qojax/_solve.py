@@ -99,7 +99,7 @@ def solve(
         tuned=tuned,
     )
     solution = call_compiled(_run, (request, y0), args)
-    while max_steps is None and (roomier := with_more_room(request, solution)):
+    while roomier := with_more_room(request, solution):
         request, solution = roomier, call_compiled(_run, (roomier, y0), args)
     return deliver(solution, request, throw)
 
@@ -110,7 +110,7 @@ def _run(fixed: tuple[Request, Any], args: Any) -> Solution:
 
 def with_more_room(request: Request, solution: Solution) -> Request | None:
     """A request for a second try, if the first ran out of its default room for saved steps."""
-    if not request.timing.save_steps:
+    if request.length_given or not request.timing.save_steps:
         return None
     status = concrete(solution.status)
     size = sum(leaf.nbytes for leaf in jax.tree.leaves((solution.ts, solution.ys)))

@@ -77,6 +77,12 @@ def test_a_long_correction_counts_as_error():
     assert forced.stats.steps > 10 * rotate(span=(0, 1), rtol=1e-6, atol=1e-6).stats.steps
 
 
+def test_a_false_invariant_does_not_crawl_for_ever():
+    with pytest.warns(UserWarning, match="not conserved"):
+        solution = rotate(1.0, 0.1, span=(0, 100), rtol=1e-9, atol=1e-9, throw=False)
+    assert solution.status == Status.PROJECTION_FAILED and solution.stats.steps <= 10_000
+
+
 def test_blow_up_ends_promptly_with_everything_kept():
     solution = qojax.solve(lambda t, y, _: y**2, (0, 2), 1.0, save_at="steps", throw=False)
     assert solution.status == Status.STEP_TOO_SMALL and solution.stats.steps < 5000

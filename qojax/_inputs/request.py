@@ -36,6 +36,7 @@ class Request(eqx.Module):
     timing: Timing
     settings: Settings
     length: int = eqx.field(static=True)  # the most passes of the time loop
+    length_given: bool = eqx.field(static=True)  # by `max_steps`
     open_ended: bool = eqx.field(static=True)
     diagnostics: bool = eqx.field(static=True)
     progress: bool = eqx.field(static=True)
@@ -99,6 +100,7 @@ def check_request(
         timing=timing,
         settings=Settings(checkpoints, tuned),
         length=length,
+        length_given=max_steps is not None,
         open_ended=timing.count is None or relaxed or event is not None,
         diagnostics=bool(diagnostics),
         progress=bool(progress),

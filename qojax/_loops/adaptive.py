@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,12 +18,16 @@ _SHRINK, _GROW = 0.2, 10.0
 # Exponents of this error and the last one, times the order of the estimate (Gustafsson's PI form).
 _PRESENT, _PAST = 0.85, 0.2
 _SMALLEST_PAST_ERROR = 1e-4
+# A step is forced if its correction is this many times its error estimate. Holding a function that
+# the equation changes forces every step down to the tolerance, and would take millions of them.
+_FORCED, _MOST_FORCED_STEPS = 1e3, 10_000
 
 
 class Memory(NamedTuple):
     size: Array  # of the next try
     log_error: Array  # of the last accepted step
     retrying: Array
+    forced_left: Array | None  # counts down to giving up; negative for never
 
 
 class Adaptive(Clock):
@@ -31,6 +36,7 @@ class Adaptive(Clock):
     rtol: Array
     atol: Array
     first_try: Array | None
+    gives_up: bool = eqx.field(static=True)  # on a function that is not conserved
 
     def is_valid(self) -> Array:
         valid = super().is_valid() & (self.rtol >= 0) & jnp.all(self.atol >= 0)
@@ -40,7 +46,11 @@ class Adaptive(Clock):
         size = self.first_try
         if size is None:
             size = frozen(self)._first_size(*frozen((stepper, y0)))
-        return Memory(jnp.abs(size), jnp.zeros((), y0.dtype), jnp.array(False))
+        size, forced_left = jnp.abs(size), None
+        if self.gives_up and stepper.manifold is not None:
+            drifts = frozen(self)._drifts(*frozen((stepper, y0, size)))
+            forced_left = jnp.where(drifts, _MOST_FORCED_STEPS, -1)
+        return Memory(size, jnp.zeros((), y0.dtype), jnp.array(False), forced_left)
 
     def propose(self, index: Array, t: Array, memory: Memory) -> Proposal:
         last = 1.01 * memory.size >= self.direction * (self.t1 - t)
@@ -50,7 +60,8 @@ class Adaptive(Clock):
     def judge(self, stepper: Stepper, outcome: Outcome, memory: Memory) -> Verdict:
         stages = outcome.stages
         sound = outcome.status == Status.SUCCESS.value
-        squared_error = self._squared_error(stepper, outcome)
+        estimate, correction = self._squared_errors(stepper, outcome)
+        squared_error = jnp.maximum(estimate, correction)
         accepted = sound & (squared_error <= 1)
 
         log_error = 0.5 * jnp.log(squared_error + jnp.finfo(squared_error.dtype).tiny)
@@ -65,17 +76,21 @@ class Adaptive(Clock):
         stuck = size < 2 * precision.eps * jnp.abs(stages.t) + precision.tiny / precision.eps
         stuck &= ~accepted | (stages.end != self.t1)
         cause = jnp.where(sound, Status.STEP_TOO_SMALL.value, outcome.status)
+        status = jnp.where(stuck, cause, Status.SUCCESS.value)
+        if (forced_left := memory.forced_left) is not None:
+            forced_left -= (correction > _FORCED**2 * estimate) & (stages.end != self.t1)
+            status = jnp.where(forced_left == 0, Status.PROJECTION_FAILED.value, status)
         log_error = jnp.maximum(log_error, jnp.log(_SMALLEST_PAST_ERROR))
-        memory = Memory(size, jnp.where(accepted, log_error, memory.log_error), ~accepted)
-        return Verdict(accepted, jnp.where(stuck, cause, Status.SUCCESS.value), memory)
+        log_error = jnp.where(accepted, log_error, memory.log_error)
+        return Verdict(accepted, status, Memory(size, log_error, ~accepted, forced_left))
 
     def _inverse_tolerance(self, size: Array) -> Array:
         precision = jnp.finfo(size.dtype)
         rtol = jnp.maximum(self.rtol, 4 * precision.eps)
         return 1 / (self.atol + rtol * size + precision.tiny)
 
-    def _squared_error(self, stepper: Stepper, outcome: Outcome) -> Array:
-        """The embedded estimate or the correction, whichever is more, in units of the tolerance."""
+    def _squared_errors(self, stepper: Stepper, outcome: Outcome) -> tuple[Array, Array]:
+        """The embedded estimate and the correction, in units of the tolerance."""
         stages, tableau = outcome.stages, stepper.tableau
         weights = self._inverse_tolerance(jnp.maximum(jnp.abs(stages.start), jnp.abs(stages.y)))
 
@@ -87,7 +102,13 @@ class Adaptive(Clock):
         if tableau._b_coarse is not None:
             blend = error + 0.01 * against(tableau._b_coarse)
             error = jnp.where(blend == 0, 0, error * (error / blend))
-        return jnp.maximum(error, jnp.mean((weights * outcome.disturbance) ** 2))
+        return error, jnp.mean((weights * outcome.disturbance) ** 2)
+
+    def _drifts(self, stepper: Stepper, y0: Array, size: Array) -> Array:
+        """Looks one Euler step ahead, since friction does nothing to a state at rest."""
+        h = self.direction * size
+        y = y0 + h.astype(y0.dtype) * stepper.field(self.t0, y0)
+        return jnp.any(stepper.defect(self.t0 + h, y, self.t1 - self.t0) > 0)
 
     def _first_size(self, stepper: Stepper, y0: Array) -> Array:
         """From the first and second derivatives. Every fallback is relative to the span."""

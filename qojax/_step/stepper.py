@@ -13,6 +13,7 @@ from .._tableau import AdditiveTableau, Tableau
 from .._traced import Traced
 from .._trees import frozen
 from .implicit import SplitField, implicit_stages
+from .invariants import drift_rates
 from .project import Known, Manifold, project
 from .stages import Interval, Stages, explicit_stages, with_extra_slopes
 from .strategy import Projection
@@ -51,6 +52,12 @@ class Stepper(eqx.Module):
 
     def at_fixed_time(self) -> "Stepper":
         return Stepper(self.field, self.tableau, at_fixed_time(self.strategy), self.manifold)
+
+    def defect(self, t: Array, y: Array, span: Array) -> Float[Array, " l"]:
+        """How fast the equation itself changes each conserved function; 0 for a true invariant."""
+        if self.manifold is None:
+            return jnp.zeros(0, y.dtype)
+        return drift_rates(self.manifold.invariants, t, y, self.field(t, y), span)
 
     def __call__(self, interval: Interval, y: Array, known: Known | None = None) -> Outcome:
         stages = self._stages(interval, y)
