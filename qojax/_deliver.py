@@ -29,9 +29,11 @@ def deliver(solution: Solution, request: Request, throw: bool, batch: bool = Fal
         capacity = request.projection.capacity(request.tableau)
         raise ValueError(
             f"{EXPLANATIONS[Status.TOO_FEW_STAGES]} With {request.tableau.name or 'this tableau'}, "
-            f"{type(request.projection).__name__} can hold {capacity}."
+            f"{type(request.projection).__name__} can hold {capacity}; "
+            f"{solution.stats['defect'].shape[-1]} are listed, and linear ones do not count."
         )
-    warn_of_defect(np.asarray(concrete(solution.stats["defect"])))
+    defect = np.asarray(concrete(solution.stats["defect"]))
+    warn_of_defect(defect)
     if request.timing.save_steps and status.size:
         solution = _trimmed(
             solution, int(np.max(np.asarray(concrete(solution.stats["steps"])))), batch
@@ -39,7 +41,8 @@ def deliver(solution: Solution, request: Request, throw: bool, batch: bool = Fal
 
     failed = np.flatnonzero(status > Status.EVENT)
     if failed.size:
-        message = eqx.tree_at(lambda s: s.status, solution, status).message
+        known = eqx.tree_at(lambda s: (s.status, s.stats["defect"]), solution, (status, defect))
+        message = known.message
         if batch:
             message = (
                 f"{failed.size} of {status.size} members failed; read `status` or `ok` to see "

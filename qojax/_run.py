@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from . import _progress
 from ._inputs.functions import Tracer
@@ -17,7 +18,7 @@ from ._loops.records import Run
 from ._loops.saving import Saver, StepSaver, TimeSaver
 from ._solution import Solution, Stats
 from ._status import RUNNING, Status
-from ._step.invariants import Invariants, starting_levels
+from ._step.invariants import Invariants, drift_rates, starting_levels
 from ._step.project import Manifold
 from ._step.stepper import Stepper
 from ._trees import differentiable_if, frozen
@@ -133,6 +134,11 @@ def _first_status(stepper: Stepper, clock: Clock, finite: Array, valid: Array | 
 
 
 def _defect(stepper: Stepper, run: Run) -> Array:
-    """Look at both ends, since a rate may vanish at one point by accident."""
-    span = run.end.t - run.start.t
-    return jnp.maximum(stepper.defect(*run.start, span), stepper.defect(*run.end, span))
+    """Look at both ends, and where the projection did most: a force may act only for a while."""
+    if stepper.manifold is None or run.most_corrected is None:
+        count = 0 if stepper.manifold is None else len(stepper.manifold.levels.values)
+        return jnp.zeros(count, run.end.y.dtype)
+    invariants, span = stepper.manifold.invariants, run.end.t - run.start.t
+    points = jax.tree.map(lambda *x: jnp.stack(x), run.start, run.most_corrected, run.end)
+    rates = lax.map(lambda p: drift_rates(invariants, p.t, p.y, stepper.field(*p), span), points)
+    return rates.max(0)

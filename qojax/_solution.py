@@ -59,9 +59,13 @@ class Solution(eqx.Module):
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError("`message` needs a concrete status. Read it outside `jit` and `vmap`.")
         times = np.asarray(jax.lax.stop_gradient(self.t_final))
-        return np.vectorize(_describe, otypes=[object])(np.asarray(self.status), times).tolist()
+        false = np.any(np.asarray(self.stats.get("defect", [])) > 0, axis=-1)
+        describe = np.vectorize(_describe, otypes=[object])
+        return describe(np.asarray(self.status), times, false).tolist()
 
 
-def _describe(code: int, t: float) -> str:
+def _describe(code: int, t: float, false_invariant: bool) -> str:
     status = Status(code)
-    return f"{status.name} at t = {t:.10g}. {EXPLANATIONS[status]}"
+    cause = "`f` changes a function under `conserve`; mend that first. "
+    cause *= bool(false_invariant) and status > Status.EVENT
+    return f"{status.name} at t = {t:.10g}. {cause}{EXPLANATIONS[status]}"

@@ -81,6 +81,7 @@ def test_a_false_invariant_does_not_crawl_for_ever():
     with pytest.warns(UserWarning, match="not conserved"):
         solution = rotate(1.0, 0.1, span=(0, 100), rtol=1e-9, atol=1e-9, throw=False)
     assert solution.status == Status.PROJECTION_FAILED and solution.stats.steps <= 10_000
+    assert "`f` changes a function under `conserve`" in solution.message
 
 
 def test_blow_up_ends_promptly_with_everything_kept():

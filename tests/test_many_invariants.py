@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import qojax
@@ -67,3 +68,23 @@ def test_outer_solar_system():
     assert np.abs(momentum - momentum[0]).max() < 1e-13 * np.linalg.norm(momentum[0])
     errors = [np.linalg.norm((sol.y_final - exact.y[:, -1])[:18]) for sol in (plain, held)]
     assert errors[1] < errors[0] / 10
+
+
+def test_an_electron_in_a_magnetic_mirror_needs_no_scale_in_si_units():
+    """Positions of 1e-3 beside speeds of 1e7."""
+    gyration, length = -1.76e10, 0.05
+
+    def f(t, y, args):
+        (x, v), z = y, y[0][2] / length
+        field = jnp.array([-x[0] * z / length, -x[1] * z / length, 1 + z**2])
+        return v, gyration * jnp.cross(v, field)
+
+    def invariants(t, y, args):
+        x, v = y
+        potential = gyration * (x[0] ** 2 + x[1] ** 2) * (1 + (x[2] / length) ** 2) / 2
+        return jnp.array([v @ v, jnp.cross(x, v)[2] + potential])
+
+    y0 = np.array([1e-3, 0, 0]), np.array([0, 1e7, 5e6])
+    options = {"conserve": invariants, "method": "Tsit5", "tuned": False}
+    solution = qojax.solve(f, (0, 5e-8), y0, steps=10_000, **options)
+    assert_allclose(invariants(0, solution.y_final, None), invariants(0, y0, None), rtol=1e-13)

@@ -4,11 +4,13 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+from equinox.internal import unvmap_any
+from jax import Array, lax
 
 from .._linalg.products import weighted_sum
 from .._status import Status
-from .._step.stages import Interval
+from .._step.invariants import drift_rates
+from .._step.stages import Interval, Stages
 from .._step.stepper import Outcome, Stepper
 from .._trees import frozen
 from .clocks import Clock, Proposal, Verdict
@@ -18,8 +20,8 @@ _SHRINK, _GROW = 0.2, 10.0
 # Exponents of this error and the last one, times the order of the estimate (Gustafsson's PI form).
 _PRESENT, _PAST = 0.85, 0.2
 _SMALLEST_PAST_ERROR = 1e-4
-# A step is forced if its correction is this many times its error estimate. Holding a function that
-# the equation changes forces every step down to the tolerance, and would take millions of them.
+# Holding a function that the equation changes forces steps down to the tolerance, and would take
+# millions of them. It shows in a correction this many times the error estimate.
 _FORCED, _MOST_FORCED_STEPS = 1e3, 10_000
 
 
@@ -27,7 +29,7 @@ class Memory(NamedTuple):
     size: Array  # of the next try
     log_error: Array  # of the last accepted step
     retrying: Array
-    forced_left: Array | None  # counts down to giving up; negative for never
+    forced: Array | None  # how many steps were
 
 
 class Adaptive(Clock):
@@ -46,11 +48,8 @@ class Adaptive(Clock):
         size = self.first_try
         if size is None:
             size = frozen(self)._first_size(*frozen((stepper, y0)))
-        size, forced_left = jnp.abs(size), None
-        if self.gives_up and stepper.manifold is not None:
-            drifts = frozen(self)._drifts(*frozen((stepper, y0, size)))
-            forced_left = jnp.where(drifts, _MOST_FORCED_STEPS, -1)
-        return Memory(size, jnp.zeros((), y0.dtype), jnp.array(False), forced_left)
+        forced = jnp.zeros((), int) if self.gives_up and stepper.conserves else None
+        return Memory(jnp.abs(size), jnp.zeros((), y0.dtype), jnp.array(False), forced)
 
     def propose(self, index: Array, t: Array, memory: Memory) -> Proposal:
         last = 1.01 * memory.size >= self.direction * (self.t1 - t)
@@ -77,12 +76,13 @@ class Adaptive(Clock):
         stuck &= ~accepted | (stages.end != self.t1)
         cause = jnp.where(sound, Status.STEP_TOO_SMALL.value, outcome.status)
         status = jnp.where(stuck, cause, Status.SUCCESS.value)
-        if (forced_left := memory.forced_left) is not None:
-            forced_left -= (correction > _FORCED**2 * estimate) & (stages.end != self.t1)
-            status = jnp.where(forced_left == 0, Status.PROJECTION_FAILED.value, status)
+        if (forced := memory.forced) is not None:
+            forced += self._is_forced(stepper, stages, correction > _FORCED**2 * estimate)
+            hopeless = (forced >= _MOST_FORCED_STEPS) & (stages.end != self.t1)
+            status = jnp.where(hopeless, Status.PROJECTION_FAILED.value, status)
         log_error = jnp.maximum(log_error, jnp.log(_SMALLEST_PAST_ERROR))
         log_error = jnp.where(accepted, log_error, memory.log_error)
-        return Verdict(accepted, status, Memory(size, log_error, ~accepted, forced_left))
+        return Verdict(accepted, status, Memory(size, log_error, ~accepted, forced))
 
     def _inverse_tolerance(self, size: Array) -> Array:
         precision = jnp.finfo(size.dtype)
@@ -104,11 +104,14 @@ class Adaptive(Clock):
             error = jnp.where(blend == 0, 0, error * (error / blend))
         return error, jnp.mean((weights * outcome.disturbance) ** 2)
 
-    def _drifts(self, stepper: Stepper, y0: Array, size: Array) -> Array:
-        """Looks one Euler step ahead, since friction does nothing to a state at rest."""
-        h = self.direction * size
-        y = y0 + h.astype(y0.dtype) * stepper.field(self.t0, y0)
-        return jnp.any(stepper.defect(self.t0 + h, y, self.t1 - self.t0) > 0)
+    def _is_forced(self, stepper: Stepper, stages: Stages, suspect: Array) -> Array:
+        def confirm() -> Array:
+            assert stepper.manifold is not None
+            point = stages.times[0], stages.states[0], stages.slopes[0]
+            rates = drift_rates(*frozen((stepper.manifold.invariants, *point, self.t1 - self.t0)))
+            return suspect & jnp.any(rates > 0)
+
+        return lax.cond(unvmap_any(suspect), confirm, lambda: suspect)
 
     def _first_size(self, stepper: Stepper, y0: Array) -> Array:
         """From the first and second derivatives. Every fallback is relative to the span."""

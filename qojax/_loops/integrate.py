@@ -62,6 +62,7 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
         status = jnp.where((status == Status.SUCCESS.value) & ~(moved & last), RUNNING, status)
         status = jnp.where(closing, CLOSING, status)
         entry, cursor = saver.enter(index, tally.cursor, state, after, outcome.diagnostics, moved)
+        longest = tally.is_longest(moved, outcome.diagnostics) if stepper.conserves else None
         tally = tally.counting(moved, outcome.diagnostics)._replace(
             status=status,
             rejected=None if tally.rejected is None else tally.rejected + rejected,
@@ -71,7 +72,7 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
             side=side,
             closing_time=None if tally.closing_time is None else closing_time,
         )
-        return Advance(after, tally, moved, status == RUNNING, *entry)
+        return Advance(after, tally, moved, status == RUNNING, *entry, longest)
 
     start, zero = State(clock.t0, y0), jnp.zeros((), int)
     memory = clock.first_memory(stepper, y0)
@@ -87,7 +88,7 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
         side=None if event is None else jnp.sign(event(*frozen(start))),
         closing_time=clock.t1 if may_close else None,
     )
-    end, tally, records = march(
+    end, tally, records, most_corrected = march(
         body,
         start,
         frozen(tally),
@@ -99,7 +100,7 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
         report=plan.report,
     )
     status = jnp.where(tally.status == RUNNING, Status.MAX_STEPS.value, tally.status)
-    run = Run(start, end, end, tally._replace(status=status), None)
+    run = Run(start, most_corrected, end, end, tally._replace(status=status), None)
     stepper = stepper.at_fixed_time()
     if may_close:
         run = close(stepper, clock, event, run, plan.settings)

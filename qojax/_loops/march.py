@@ -29,6 +29,7 @@ class Marched(NamedTuple):
     state: Any
     tally: Any
     records: Any
+    landmark: Any  # the last notable state, or else the first; it has no derivative
 
 
 def march(
@@ -65,8 +66,8 @@ def march(
 
     def forward(*operands: Array, reporting: bool = False) -> tuple:
         report = jax.tree.unflatten(structure, operands)[-1] if reporting else None
-        end, records, count = sweep(loop, *start(operands), report)
-        return count, (end.state, records), end.tally
+        end = sweep(loop, *start(operands), report)
+        return end.count, (end.carry.state, end.records), (end.carry.tally, end.landmark)
 
     def backward(count: Array, operands: tuple, wanted: tuple, cotangents: Any, lanes: int) -> list:
         flags = jax.tree.unflatten(structure, [i in wanted for i in range(len(operands))])
@@ -86,8 +87,8 @@ def march(
         passes=length,
         tuned=settings.tuned,
     )
-    (state, records), tally = run(program, operands)
-    return Marched(state, tally, records)
+    (state, records), (tally, landmark) = run(program, operands)
+    return Marched(state, tally, records, landmark)
 
 
 def _strongly_typed(value: Any) -> Array:

@@ -45,7 +45,7 @@ def partial_steps(
         tally = jnp.maximum(status, outcome.status), wanted
         return Advance(None, tally, sound, index + 1 < wanted, record, index, sound)
 
-    _, (status, _), (ys, diagnostics) = march(
+    _, (status, _), (ys, diagnostics), _ = march(
         body,
         None,
         (jnp.zeros((), int), wanted),

@@ -26,14 +26,18 @@ class Tally(NamedTuple):
     side: Array | None  # the sign of the event function so far
     closing_time: Array | None  # the latest end of the closing step
 
+    def is_longest(self, moved: Array, diagnostics: Diagnostics) -> Array:
+        return moved & (diagnostics.correction > self.max_correction)
+
     def counting(self, moved: Array, diagnostics: Diagnostics) -> "Tally":
-        longer = moved & (diagnostics.correction > self.max_correction)
+        longer = self.is_longest(moved, diagnostics)
         longest = jnp.where(longer, diagnostics.correction, self.max_correction)
         return self._replace(steps=self.steps + moved, max_correction=longest)
 
 
 class Run(NamedTuple):
     start: State
+    most_corrected: State | None  # if anything is conserved
     before_closing: State
     end: State
     tally: Tally

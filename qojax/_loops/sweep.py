@@ -27,6 +27,7 @@ class Advance(NamedTuple):
     record: Any = None
     slot: Array | None = None
     saved: Array | None = None  # if not, the slot is left NaN
+    notable: Array | None = None  # the new state replaces the landmark
 
 
 class Carry(NamedTuple):
@@ -47,6 +48,14 @@ class Loop(NamedTuple):
     length: int
     open_ended: bool
     slots: int
+
+
+class Progress(NamedTuple):
+    index: Array  # pyright: ignore[reportIncompatibleMethodOverride]
+    carry: Carry
+    records: Any
+    count: Array  # of the passes that mattered  # pyright: ignore[reportIncompatibleMethodOverride]
+    landmark: Any  # outside the carry, so that checkpoints do without it
 
 
 def write(buffers: Any, values: Any, index: Array) -> Any:
@@ -71,16 +80,13 @@ def advance(body: Traced, index: Array, carry: Carry, inputs: Any) -> tuple[Carr
     return Carry(state, tally, carry.running & result.running), result
 
 
-def sweep(
-    loop: Loop, body: Traced, carry: Carry, inputs: Any, report: Callable | None
-) -> tuple[Carry, Any, Array]:
-    """The last carry, the records, and how many passes counted."""
+def sweep(loop: Loop, body: Traced, carry: Carry, inputs: Any, report: Callable | None) -> Progress:
     records = jax.tree.map(
         lambda leaf: jnp.full((loop.slots, *leaf.shape), jnp.nan, leaf.dtype), body.shapes.record
     )
 
-    def one_pass(progress: _Progress) -> _Progress:
-        index, carry, records, count = progress
+    def one_pass(progress: Progress) -> Progress:
+        index, carry, records, count, landmark = progress
         after, result = advance(body, index, carry, inputs)
         if loop.slots:
             assert result.slot is not None and result.saved is not None
@@ -88,13 +94,15 @@ def sweep(
             record = select(carry.running & result.saved, result.record, blank)
             records = write(records, record, result.slot)
         count += carry.running if loop.open_ended else 0
-        return _Progress(index + 1, after, records, count)
+        if result.notable is not None:
+            landmark = select(carry.running & result.notable, frozen(result.state), landmark)
+        return Progress(index + 1, after, records, count, landmark)
 
-    def until(stop: Array | int) -> Callable[[_Progress], Array]:
+    def until(stop: Array | int) -> Callable[[Progress], Array]:
         # One test for a whole batch: `vmap` would otherwise copy the records at every pass.
         return lambda progress: (progress.index < stop) & unvmap_any(progress.carry.running)
 
-    def one_stretch(progress: _Progress) -> _Progress:
+    def one_stretch(progress: Progress) -> Progress:
         assert report is not None
         stride = min(_LONGEST_SILENCE, -(-loop.length // _REPORTS)) if not loop.open_ended else 0
         stride = stride or jnp.clip(progress.index // 8, 1, _LONGEST_SILENCE)
@@ -104,18 +112,13 @@ def sweep(
         return after._replace(index=after.index + told)
 
     zero = jnp.zeros((), int)
-    progress = _Progress(zero, carry, records, zero if loop.open_ended else zero + loop.length)
+    count = zero if loop.open_ended else zero + loop.length
+    landmark = None if body.shapes.notable is None else frozen(carry.state)
+    progress = Progress(zero, carry, records, count, landmark)
     if report is not None:
         progress = lax.while_loop(until(loop.length), one_stretch, progress)
     elif loop.open_ended:
         progress = lax.while_loop(until(loop.length), one_pass, progress)
     else:
         progress, _ = lax.scan(lambda p, _: (one_pass(p), None), progress, length=loop.length)
-    return progress.carry, progress.records, progress.count
-
-
-class _Progress(NamedTuple):
-    index: Array  # pyright: ignore[reportIncompatibleMethodOverride]
-    carry: Carry
-    records: Any
-    count: Array  # pyright: ignore[reportIncompatibleMethodOverride]
+    return progress

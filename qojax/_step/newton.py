@@ -67,13 +67,14 @@ def newton_update(jacobian: Array, residual: Array, yardstick: Yardstick) -> Flo
     floors = round_off(jacobian) ** 2 * yardstick.squared_gradients
     basis = gram_schmidt(weights[:, None] * jacobian, floors)
     moves = dot(basis.weights, weights * residual)
-    kept, moved = [], 0.0
+    kept, moved, noise = [], 0.0, NOISE * jnp.finfo(moves.dtype).eps
     for move, length, pivot in zip(moves, basis.squared_lengths, basis.pivots, strict=True):
         reach = pick(yardstick.squared_reach, pivot)
-        doubt = NOISE * jnp.finfo(moves.dtype).eps + 4 * moved * reach
-        idle = (length < _WEAK**2 * reach) & (move**2 * length <= doubt**2)
+        squared_residual, doubt = move**2 * length, noise + 4 * moved * reach
+        idle = (length < _WEAK**2 * reach) & (squared_residual <= doubt**2)
         kept.append(jnp.where(idle, 0, move))
-        moved += kept[-1] ** 2
+        # Moves that chase round-off never end, and in a badly scaled state they look long.
+        moved += jnp.where(squared_residual > noise**2, kept[-1] ** 2, 0)
     return -combine(jnp.stack(kept), basis.vectors)
 
 

@@ -13,7 +13,6 @@ from .._tableau import AdditiveTableau, Tableau
 from .._traced import Traced
 from .._trees import frozen
 from .implicit import SplitField, implicit_stages
-from .invariants import drift_rates
 from .project import Known, Manifold, project
 from .stages import Interval, Stages, explicit_stages, with_extra_slopes
 from .strategy import Projection
@@ -47,17 +46,15 @@ class Stepper(eqx.Module):
         return self.manifold is not None and self.strategy._moves_time()
 
     @property
+    def conserves(self) -> bool:
+        return self.manifold is not None and not self.manifold.invariants.dissipated.all()
+
+    @property
     def relaxes(self) -> bool:
         return self.manifold is not None and self.strategy._relaxes()
 
     def at_fixed_time(self) -> "Stepper":
         return Stepper(self.field, self.tableau, at_fixed_time(self.strategy), self.manifold)
-
-    def defect(self, t: Array, y: Array, span: Array) -> Float[Array, " l"]:
-        """How fast the equation itself changes each conserved function; 0 for a true invariant."""
-        if self.manifold is None:
-            return jnp.zeros(0, y.dtype)
-        return drift_rates(self.manifold.invariants, t, y, self.field(t, y), span)
 
     def __call__(self, interval: Interval, y: Array, known: Known | None = None) -> Outcome:
         stages = self._stages(interval, y)
