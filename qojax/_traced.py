@@ -7,8 +7,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.core
+import numpy as np
+from jax import lax
 from jax.extend import core
 from jax.interpreters import partial_eval
+
+_MOST_LITERAL_INDICES = 32
 
 
 class Traced(eqx.Module):
@@ -36,6 +40,23 @@ def trace(function: Callable, *examples: Any) -> Traced:
         closed.jaxpr, [True] * len(closed.out_avals), keep
     )
     return Traced(list(itertools.compress(closed.consts, used)), jaxpr, jax.tree.structure(shapes))
+
+
+def with_literal_indices(function: Traced, *examples: Any) -> Traced:
+    """Write short constant index arrays into the code, where the tuned route can read them."""
+
+    def is_index(value: Any) -> bool:
+        known = not isinstance(value, jax.core.Tracer) and isinstance(value.dtype, np.dtype)
+        return known and value.dtype.kind in "biu" and 0 < value.size <= _MOST_LITERAL_INDICES
+
+    def written_out(value: Any) -> Any:
+        return lax.stack(list(np.ravel(value))).reshape(value.shape) if is_index(value) else value
+
+    def rewritten(*arguments: Any) -> Any:
+        constants = list(map(written_out, function.constants))
+        return Traced(constants, function.jaxpr, function.structure)(*arguments)
+
+    return trace(rewritten, *examples) if any(map(is_index, function.constants)) else function
 
 
 def apply_equation(equation: core.JaxprEqn, operands: list) -> list:

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from systems import rotation, squared_norm
 
 import qojax
+from qojax._traced import trace, with_literal_indices
 from qojax._tuned.one_kernel import as_one_kernel
 from qojax._tuned.unroll import unroll
 
@@ -43,6 +44,13 @@ def test_lapack_fft_sort_and_callbacks_inside():
     plain = qojax.solve_batch(f, (0, 1), y0s, tuned=False, **options).y_final
     assert_allclose(qojax.solve_batch(f, (0, 1), y0s, **options).y_final, plain, atol=1e-12)
     assert_allclose(qojax.solve(f, (0, 1), y0s[0], **options).y_final, plain[0], atol=1e-12)
+
+
+def test_constant_index_arrays_are_written_into_the_code():
+    order, y = np.array([[2, -1], [0, 0]]), jnp.arange(1.0, 4)
+    traced = with_literal_indices(trace(lambda y: y[order], y), y)
+    assert not traced.constants
+    assert_allclose(traced(y), y[order])
 
 
 def test_a_function_with_a_loop_of_unknown_length():

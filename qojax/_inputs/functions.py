@@ -12,8 +12,8 @@ from jax import Array
 from .._split import Split
 from .._step.implicit import SplitField
 from .._step.invariants import Invariant, Invariants
-from .._traced import Traced, trace
-from .._warn import is_library_file
+from .._traced import Traced, trace, with_literal_indices
+from .._warn import is_library_file, warn
 from .state import Layout
 
 _NEEDS_A_VALUE = (
@@ -31,13 +31,17 @@ def check_callable(function: Any, name: str, parameters: str = "t, y, args") -> 
         signature = inspect.signature(function, follow_wrapped=False)
     except (TypeError, ValueError):
         return
+    own, given = list(signature.parameters), parameters.split(", ")
+    mismatch = f"`{name}` takes ({', '.join(own)}), but it is called with ({parameters})."
     try:
-        signature.bind(*parameters.split(","))
+        signature.bind(*given)
     except TypeError:
-        raise TypeError(
-            f"`{name}` takes ({', '.join(signature.parameters)}), but it is called with "
-            f"({parameters}). Write it with all of these parameters, even those it does not use."
-        ) from None
+        remedy = "Write it with all of these parameters, even those it does not use."
+        if len(own) > len(given):
+            remedy = "`args` comes as one value: unpack it inside the function."
+        raise TypeError(f"{mismatch} {remedy}") from None
+    if own[1:2] == ["t"] and own[0] in ("y", "x", "u", "z", "state"):
+        warn(f"{mismatch} The time comes first.")
 
 
 def labelled(functions: Any, name: str) -> list[tuple[str, Callable]]:
@@ -61,6 +65,10 @@ def call(function: Callable, name: str, *arguments: Any) -> Any:
             f"`{name}` needs the value of a traced array{where}. It is compiled by JAX, so use "
             "jax.numpy in place of NumPy and math, and jnp.where in place of `if`."
         ) from None
+    except (TypeError, AttributeError) as error:
+        if arguments[-1] is None and "NoneType" in str(error):
+            error.add_note(f"`{name}` was given args=None. Pass its parameters as `args`.")
+        raise
 
 
 class Tracer:
@@ -76,7 +84,7 @@ class Tracer:
         def flat(t: Array, y: Array) -> Array:
             return finish(call(function, name, t, self._layout.unflatten(y), self._args), name)
 
-        return trace(flat, self._t, self._y)
+        return with_literal_indices(trace(flat, self._t, self._y), self._t, self._y)
 
     def field(self, f: Callable | Split, implicit: bool) -> Traced | SplitField:
         def part(function: Callable, name: str) -> Traced:

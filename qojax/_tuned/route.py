@@ -11,11 +11,13 @@ from jax.extend import core
 from jax.interpreters import partial_eval
 
 from .lapack import most_members_together
+from .length import unrolled_length
 from .one_kernel import as_one_kernel
 from .unroll import unroll
 
 # Compiling unrolled code takes longer the larger the state, which only a long run repays.
 _ALWAYS_UNROLLED_STATE, _LARGEST_UNROLLED_STATE, _LONG_RUN = 4, 8, 10_000
+_LONGEST_UNROLLED = 10_000  # operations in a forward loop: about ten seconds of compiling
 _LARGEST_ONE_KERNEL_STATE = 128
 # Up to this many members, one kernel each beats a dispatch for every operation.
 _LARGEST_BATCH_IN_TURN = 4
@@ -59,13 +61,12 @@ def run_on_cpu(job: Job, operands: Sequence[Array], batched: Sequence[bool] | No
     members = len(operands[flags.index(True)]) if batched else 1
     if not members:
         return run_plainly(job, operands, batched)
-    long = members * job.passes >= _LONG_RUN
-    largest = _LARGEST_UNROLLED_STATE if long else _ALWAYS_UNROLLED_STATE
-    unrolled = job.tuned and job.state_size <= largest
 
     @cache
     def jaxpr(lanes: int) -> core.ClosedJaxpr:
         return _traced(partial(job.function, lanes), operands, flags)
+
+    unrolled = job.tuned and _repays_unrolling(job, members, lambda: jaxpr(1).jaxpr)
 
     def for_block(undispatched: bool, lanes: int) -> Callable:
         if not unrolled and not batched:
@@ -97,7 +98,17 @@ def run_on_cpu(job: Job, operands: Sequence[Array], batched: Sequence[bool] | No
         results = as_one_kernel(partial(run, True, 1), operands)
         if results is not None:
             return results
+        if unrolled and job.state_size > _ALWAYS_UNROLLED_STATE:  # too many scalars to dispatch
+            return run_on_cpu(job._replace(tuned=False), operands, batched)
     return run(False, most, *operands)
+
+
+def _repays_unrolling(job: Job, members: int, jaxpr: Callable[[], core.Jaxpr]) -> bool:
+    if job.state_size <= _ALWAYS_UNROLLED_STATE:
+        return True
+    if job.state_size > _LARGEST_UNROLLED_STATE or members * job.passes < _LONG_RUN:
+        return False
+    return unrolled_length(jaxpr()) <= _LONGEST_UNROLLED * (3 if job.reverse else 1)
 
 
 def _most_lanes(job: Job, unrolled: bool) -> int:
