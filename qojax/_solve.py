@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from ._compile import call_compiled
 from ._deliver import deliver
+from ._inputs.options import explains_unknown_options
 from ._inputs.request import AMPLE_STEPS, Request, check_request
 from ._inputs.state import Layout, as_state, concrete
 from ._run import run
@@ -23,6 +24,7 @@ from ._tableau import AdditiveTableau, Tableau
 _MOST_SAVED_BYTES = 2**30
 
 
+@explains_unknown_options
 def solve(
     f: Callable | Split,
     t_span: Any,

@@ -121,6 +121,9 @@ def phase_portrait(
     """
     ts, ys = _trajectories(solution)
     leaves = jax.tree.leaves(ys)
+    parts = [("Re ", "Im ") if np.iscomplexobj(y) else ("",) for y in leaves]
+    parts = [p for p, y in zip(parts, leaves, strict=True) for _ in range(y.size // ts.size)]
+    names = [f"{part}y[{index}]" for index, entry in enumerate(parts) for part in entry]
     leaves = [np.stack([y.real, y.imag], -1) if np.iscomplexobj(y) else y for y in leaves]
     states = np.concatenate([leaf.reshape(*ts.shape, -1) for leaf in leaves], axis=-1)
     size, indices = states.shape[-1], np.asarray(components)
@@ -134,7 +137,7 @@ def phase_portrait(
         raise ValueError('Three `components` need an `ax` made with projection="3d", or no `ax`.')
     ax = _axes(ax, "3d" if len(indices) == 3 else None)
     _draw(ax, [states[..., i] for i in indices], label, style)
-    ax.set(**{f"{axis}label": f"y[{i}]" for axis, i in zip("xyz", indices, strict=False)})
+    ax.set(**{f"{axis}label": names[i] for axis, i in zip("xyz", indices, strict=False)})
     return _with_legend(ax)
 
 

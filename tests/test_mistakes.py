@@ -53,6 +53,11 @@ MISTAKES = [
     ({"projection": qojax.Orthogonal}, "`projection`.*instance"),
     ({"projection": qojax.QuasiOrthogonal(scale=[1, 0])}, "`scale`.*positive"),
     ({"y0": np.ones(10**6), "dt": 1e-8, "checkpoints": 10**8}, "`checkpoints` asks for 7.* GiB"),
+    ({"t_eval": [0.5]}, "no option `t_eval`. Use `save_at`"),
+    ({"conserved": None}, "Did you mean `conserve`"),
+    ({"method": "Radau"}, "nearest is 'ESDIRK436'"),
+    ({"f": lambda t, y, rate, damping: y}, "`args` comes as one value"),
+    ({"args": None}, "Pass its parameters as `args`"),
     ({"save_at": range(10**14)}, "`save_at` asks for [\\d,.]+ GiB"),
     ({"y0": np.ones(10**6), "dt": 1e-8, "save_at": "steps"}, "`save_at` asks for [\\d,.]+ GiB"),
 ]
@@ -78,6 +83,11 @@ def test_mistake_in_a_batch(change, message):
         qojax.solve_batch(
             **{"f": rotation, "t_span": (0, 1), "y0s": np.eye(2), "args": (1, 0)} | change
         )
+
+
+def test_time_and_state_in_the_order_of_odeint_get_a_warning():
+    with pytest.warns(UserWarning, match="The time comes first"):
+        qojax.solve(lambda y, t, args: -y, (0, 1), 1.0, steps=1)
 
 
 def _as_list(t, y, args):
@@ -156,6 +166,9 @@ for y0, count in ((np.float32([1, 0]), 0), (np.float64([1, 0]), 1)):
     assert [("jax_enable_x64" in str(w.message)) for w in caught] == [True] * count, caught
     assert ys.dtype == np.float32 and ys.shape == (10001, 2)
     assert np.abs((np.float64(ys) ** 2).sum(1) - 1).max() < 4 * np.finfo(np.float32).eps
+ts = np.linspace(0, 2, 9)
+fit = qojax.fit(lambda t, y, k: -k * y, ts, np.exp(-1.5 * ts), args=1.0, y0=np.float32(1), dt=0.05)
+assert fit.converged and abs(fit.args - 1.5) < 1e-4
 """
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr

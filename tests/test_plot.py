@@ -96,7 +96,9 @@ def test_convergence_labels_and_floor():
     "ys", [CIRCLE, {"a": CIRCLE[:, 0], "b": CIRCLE[:, 1]}, np.exp(1j * TS), CIRCLE[:, None]]
 )
 def test_phase_portrait_flattens_the_state(ys):
-    np.testing.assert_allclose(plot.phase_portrait(run(ys)).lines[0].get_xydata(), CIRCLE)
+    ax = plot.phase_portrait(run(ys))
+    np.testing.assert_allclose(ax.lines[0].get_xydata(), CIRCLE)
+    assert ax.get_ylabel() == ("Im y[0]" if np.iscomplexobj(ys) else "y[1]")
 
 
 def test_phase_portrait_of_a_batch_in_three_dimensions():

@@ -36,6 +36,11 @@ _ELSEWHERE = {
     "bosh3": "BS32",
     "rk45": "DP75",
     "dopri5": "DP75",
+    "dopri8": "DOP853",
+    "kvaerno3": "ESDIRK324",
+    **dict.fromkeys(("radau", "bdf", "lsoda", "kvaerno4", "kvaerno5"), "ESDIRK436"),
+    "impliciteuler": "ESDIRK324",
+    "kencarp5": "ARK436",
     "kencarp3": "ARK324",
     "kencarp4": "ARK436",
 }
