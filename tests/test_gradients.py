@@ -5,7 +5,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 from systems import (
     about_diagonal,
@@ -47,8 +46,24 @@ X = np.array([0.3, 1.0, 0.8, 0.7, 0.2, 1.2])
 
 @pytest.mark.parametrize("function", [_several, _one_dissipated_in_a_complex_pytree])
 def test_both_modes_to_second_order(function):
-    tolerances = {"eps": 1e-5, "atol": 1e-7, "rtol": 1e-7}
-    check_grads(jax.jit(function), (jnp.asarray(X),), order=2, modes=["fwd", "rev"], **tolerances)
+    """Each order is checked against differences of the one below, so that programs are shared."""
+    u, v, w = np.cos(X), np.sin(3 * X), np.array([0.4, -1, 0.7])
+    tolerances = {"atol": 1e-7, "rtol": 1e-7}
+    loss = lambda x: function(x) @ w
+    slope = lambda x: jax.jvp(loss, (x,), (u,))[1]
+
+    reverse = jax.jit(lambda x: jax.jvp(jax.value_and_grad(loss), (x,), (v,)))
+    (_, gradient), (along_v, curvature) = reverse(X)
+    differences = central_difference(lambda x: reverse(x)[0], X, v, step=1e-5)
+    assert_allclose([along_v, gradient @ v], differences[0], **tolerances)
+    assert_allclose(curvature, differences[1], **tolerances)
+
+    forward = jax.jit(lambda x: jax.jvp(slope, (x,), (v,)))(X)
+    assert_allclose(forward, [gradient @ u, curvature @ u], **tolerances)
+    if function is not _several:  # in an outer reverse mode, only the loop's own rules are new
+        twice_reverse = jax.jit(jax.grad(lambda x: jax.grad(loss)(x) @ v))(X)
+        assert_allclose(twice_reverse, curvature, **tolerances)
+        assert_allclose(jax.jit(jax.grad(slope))(X) @ v, curvature @ u, **tolerances)
 
 
 def test_second_derivative_at_deficient_rank():

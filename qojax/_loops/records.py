@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._step.stepper import Diagnostics
+from .._usually import usually_true
 
 
 class State(NamedTuple):
@@ -27,7 +28,7 @@ class Tally(NamedTuple):
     closing_time: Array | None  # the latest end of the closing step
 
     def is_longest(self, moved: Array, diagnostics: Diagnostics) -> Array:
-        return moved & (diagnostics.correction > self.max_correction)
+        return ~usually_true(~(moved & (diagnostics.correction > self.max_correction)))
 
     def counting(self, moved: Array, diagnostics: Diagnostics) -> "Tally":
         longer = self.is_longest(moved, diagnostics)

@@ -95,7 +95,9 @@ def sweep(loop: Loop, body: Traced, carry: Carry, inputs: Any, report: Callable 
             records = write(records, record, result.slot)
         count += carry.running if loop.open_ended else 0
         if result.notable is not None:
-            landmark = select(carry.running & result.notable, frozen(result.state), landmark)
+            # A branch that is seldom taken costs less than a `select` of the whole state.
+            new, old = frozen(after.state), landmark
+            landmark = lax.cond(carry.running & result.notable, lambda: new, lambda: old)
         return Progress(index + 1, after, records, count, landmark)
 
     def until(stop: Array | int) -> Callable[[Progress], Array]:
