@@ -14,7 +14,7 @@ from .._jax.trees import record
 from .._linalg.span import LONGEST_SHORT_ROW
 from .._loop.loop import Settings
 from .._methods.tableau import AdditiveTableau, Tableau
-from .._projection.problem import MOST_LEAN_INVARIANTS
+from .._projection.lean import has_lean_projection
 from .._projection.strategy import Projection, Step
 from .._stages.structures import Structure
 from .choices import (
@@ -128,7 +128,7 @@ def check_request(
     harmless = timing.adaptive or projection._relaxes() or projection._needs_no_jacobian()
     tuned = bool(tuned) and tableau.is_explicit and os.environ.get("QOJAX_TUNED") != "0"
     # The route gains nothing on the reference step of a longer state, and doubles its compiling.
-    lean = projection._allows_lean_step() and functions.invariant_count <= MOST_LEAN_INVARIANTS
+    lean = has_lean_projection(functions.invariant_count, projection)
     tuned &= lean or layout.size <= LONGEST_SHORT_ROW or not functions.invariant_count
     return Request(
         functions=functions,

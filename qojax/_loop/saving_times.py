@@ -42,7 +42,9 @@ class TimeSaver(Saver):
         return Guide(starts.t, starts.mark and starts.mark.events, ends, end.aim)
 
     def place(self, index: Array, cursor: Any, move: Move) -> tuple[Any, Any, Any]:
-        after = self._passed(self.ts, cursor, move)
+        now = jnp.where(move.moved, self.direction * move.after.t, -jnp.inf)
+        rising = jnp.append(self.direction * self._thresholds, jnp.inf)
+        after = first_not_below(*frozen((rising, now)), cursor)
         return cursor, after > cursor, after
 
     def finish(
@@ -61,10 +63,10 @@ class TimeSaver(Saver):
         ys = steps.ys if self.observe is None else jax.vmap(self._observed)(self.ts, steps.ys)
         return run._replace(info=info), Saved(jnp.where(reached, self.ts, jnp.nan), ys)
 
-    def _passed(self, ts: Array, cursor: Array, move: Move) -> Array:
-        """How many of `ts` lie before the end of the move."""
-        now = jnp.where(move.moved, self.direction * move.after.t, -jnp.inf)
-        return first_not_below(*frozen((jnp.append(self.direction * ts, jnp.inf), now)), cursor)
+    @property
+    def _thresholds(self) -> Array:
+        """A step that ends beyond one of these fills its row."""
+        return self.ts
 
     def _observed(self, t: Array, y: Array) -> Any:
         sound = ~jnp.isnan(y[0])
@@ -87,9 +89,9 @@ class LandingSaver(TimeSaver):
     def guide(self, end: State, records: Any) -> Guide:
         return Guide(None, None, None, end.aim)  # a derivative's run ends on the same times
 
-    def place(self, index: Array, cursor: Any, move: Move) -> tuple[Any, Any, Any]:
-        after = self._passed(self.earliest, cursor, move)
-        return cursor, after > cursor, after
+    @property
+    def _thresholds(self) -> Array:
+        return self.earliest
 
     def finish(
         self, stepper: Stepper, clock: Clock, run: Run, records: Any, cursor: Any, how: Settings

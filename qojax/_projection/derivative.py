@@ -62,7 +62,8 @@ def _through_the_directions(primals: tuple, tangents: tuple) -> tuple[Point, Poi
         return _implicit(found, solve, problem.equations, problem.base, search)[0]
 
     def point(problem: Problem) -> Point:
-        lean, widened = has_lean_projection(fixed.manifold, fixed.strategy), root.widened
+        lean = has_lean_projection(len(fixed.manifold.levels), fixed.strategy)
+        widened = root.widened
         if widened is None:
             return along(_paired if lean else _orthonormal, problem)
         wider = lambda: along(_orthonormal, widened_if(widened, problem))  # noqa: E731

@@ -17,7 +17,6 @@ from .._linalg.products import combine, dot, larger, squared_norms
 from .._linalg.span import LONGEST_SHORT_ROW
 from .equations import Point, Search
 from .harm import squared_allowance
-from .invariants import Manifold
 from .problem import (
     ACCUMULATED,
     CONVERGED,
@@ -175,5 +174,5 @@ def _newton(
     return point(found), found
 
 
-def has_lean_projection(manifold: Manifold, strategy: Projection) -> bool:
-    return strategy._allows_lean_step() and len(manifold.levels) <= MOST_LEAN_INVARIANTS
+def has_lean_projection(count: int, strategy: Projection) -> bool:
+    return strategy._allows_lean_step() and count <= MOST_LEAN_INVARIANTS

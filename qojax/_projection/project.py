@@ -25,7 +25,7 @@ def project(problem: Problem, mode: Mode, terms: Array | None) -> Root:
     fixed = frozen(problem)
     if terms is None:
         root = matrix_free_root(fixed)
-    elif mode == "reference" or not has_lean_projection(problem.manifold, problem.strategy):
+    elif mode == "reference" or not has_lean_projection(len(terms), problem.strategy):
         root = _careful_root(fixed)
     else:
         root = lean = lean_root(fixed, frozen(terms))

@@ -62,7 +62,9 @@ class Stepper(eqx.Module):
     @property
     def modes(self) -> tuple[Mode, ...]:
         """How to try a step, and how to take it again if that leaves it undecided."""
-        if self.manifold is None or not has_lean_projection(self.manifold, self.strategy):
+        if self.manifold is None or not has_lean_projection(
+            len(self.manifold.levels), self.strategy
+        ):
             return ("reference",)
         functions = [self.field, *(part.function for part in self.manifold.invariants.parts)]
         # Implicit stages are slow to compile twice, and side effects must not happen twice.
