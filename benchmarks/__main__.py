@@ -7,11 +7,24 @@ from pathlib import Path
 import diffrax
 import jax
 
-from . import events, first_call, many, precision, report, scaling, structured, use_every_core, wide
+from . import (
+    events,
+    first_call,
+    fitting,
+    many,
+    precision,
+    report,
+    scaling,
+    structured,
+    use_every_core,
+    wide,
+)
 from .measure import measure
 from .workloads import WORKLOADS
 
-_OTHERS = {x.__name__.split(".")[-1]: x for x in (first_call, many, events, structured, scaling)}
+_OTHERS = {
+    x.__name__.split(".")[-1]: x for x in (first_call, many, events, structured, fitting, scaling)
+}
 
 
 def main() -> None:

@@ -253,5 +253,5 @@ def test_what_cannot_work_is_refused():
 def test_a_missing_diffrax_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "diffrax", None)
     monkeypatch.delitem(sys.modules, "qojax.diffrax")
-    with pytest.raises(ModuleNotFoundError, match=r'pip install "qojax\[diffrax\]"'):
+    with pytest.raises(ModuleNotFoundError, match='pip install "diffrax'):
         importlib.import_module("qojax.diffrax")

@@ -60,7 +60,9 @@ def test_lotka_volterra_from_30_percent_off(true, y0, end, chosen):
     observed = reference(POPULATIONS.f, ts, y0, true)
     for factors in np.array(list(itertools.product((0.7, 1.3), repeat=4)))[list(chosen)]:
         args = true * factors, np.array(0)
-        fit = qojax.fit(leaky, ts, observed, args=args, y0=y0, conserve=first_integral)
+        fit = qojax.fit(
+            leaky, ts, observed, args=args, y0=y0, conserve=first_integral, fixed=(False, True)
+        )
         assert fit.converged
         np.testing.assert_allclose(fit.args[0], true, rtol=1e-5)
 
@@ -68,6 +70,7 @@ def test_lotka_volterra_from_30_percent_off(true, y0, end, chosen):
 def test_a_false_invariant_warns_once():
     ts, args = np.linspace(0, 1e-4, 101), (np.ones(4), np.array(1))
     options = {"args": args, "y0": (3.0, 1.0), "conserve": first_integral, "max_iterations": 1}
+    options["fixed"] = False, True
     with pytest.warns(UserWarning, match="not conserved") as caught:
         qojax.fit(leaky, ts, np.tile([3.0, 1.0], (101, 1)) + ts[:, None] / 10, **options)
     assert len(caught) == 1
@@ -141,6 +144,7 @@ def walled(t, y, args):
 
 def fit_walled(true=1.0, guess=0.7, **options):
     args = {"k": guess, "power": 1, "name": "decay"}
+    options["fixed"] = {"power": True}
     return qojax.fit(walled, TS, np.exp(-true * TS), args=args, y0=1, steps=400, **options)
 
 

@@ -16,8 +16,8 @@ SIGNATURES = {
     "max_steps save_at observe dense breaks event max_events "
     "checkpoints diagnostics progress tuned throw",
     "solve_batch": "f t_span y0s args args_axes devices throw options",
-    "fit": "f ts observed args y0 observe sigma fit_y0 batch segments optimizer max_iterations "
-    "tolerance progress options",
+    "fit": "f ts observed args y0 observe sigma absolute_sigma bounds fixed fit_y0 batch segments "
+    "optimizer max_iterations tolerance progress options",
     "Solution": "ts ys t_final y_final status stats events dense",
     "Event": "function direction terminal reset",
     "Split": "explicit implicit solve",

@@ -133,8 +133,8 @@ def test_mistakes_name_the_argument(call, message):
         call()
 
 
-def test_missing_matplotlib_names_the_extra(monkeypatch):
+def test_missing_matplotlib_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     monkeypatch.delitem(sys.modules, "qojax.plot")
-    with pytest.raises(ImportError, match=r'pip install "qojax\[plot\]"'):
+    with pytest.raises(ImportError, match="pip install matplotlib"):
         importlib.import_module("qojax.plot")

@@ -20,6 +20,7 @@ def test_pickles_of_090ed67():
     assert (
         stored["status"] is qojax.Status.EVENT and "MAX_STEPS" in stored["error"].solution.message
     )
+    assert fit.standard_errors is None and "1.5" in str(fit)
     *built_in, midpoint = stored["methods"]
     assert built_in == [qojax.RK44, qojax.DOP853, qojax.ARK436] and midpoint.order == 2
     assert stored["strategies"] == [

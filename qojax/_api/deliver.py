@@ -19,6 +19,10 @@ from .solution import EventRecords, Solution, Stats
 from .warnings import warn_of_defect, warn_of_harm, warn_when_run
 
 _PER_STEP = ("correction", "gamma", "angle", "newton_iterations")
+_IN_COMPILED_CODE = (
+    "If some solves are bound to fail, as in sampling or training, pass `throw=False` and read "
+    "`ok`. Otherwise:"
+)
 
 
 def deliver(solution: Solution, request: Request, throw: bool, batch: bool = False) -> Solution:
@@ -105,7 +109,9 @@ def _checked_at_run_time(solution: Solution, request: Request) -> Solution:
             told += warn_when_run(warn_of_harm, overlong[None])
         solution = eqx.tree_at(lambda s: s.status, solution, solution.status + told)
     worst_status = unvmap_max(jnp.max(solution.status))
-    messages = [f"qojax: {status.name}. {EXPLANATIONS[status]}" for status in Status]
+    messages = [
+        f"qojax: {status.name}. {_IN_COMPILED_CODE} {EXPLANATIONS[status]}" for status in Status
+    ]
     return eqx.branched_error_if(
         solution, worst_status > Status.EVENT.value, worst_status, messages
     )

@@ -1,4 +1,4 @@
-"""The default optimiser: optax's L-BFGS, in coordinates where the curvature is near 1.
+"""The default for many unknowns: optax's L-BFGS, in coordinates where the curvature is near 1.
 
 The line search runs on the host, since a compiled one would hold its own copies of the solve.
 """
@@ -10,8 +10,8 @@ import jax
 import numpy as np
 import optax
 
-from .curvature import Curvature, Root
-from .objective import Objective, Outcome, Point, Report
+from .curvature import Diagonal, Outcome
+from .objective import Objective, Point, Report
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=30)
 _init, _update = jax.jit(_LBFGS.init), jax.jit(_LBFGS.update)
@@ -25,18 +25,18 @@ def minimise(
     objective: Objective, point: Point, iterations: int, tolerance: float, report: Report
 ) -> Outcome:
     """Renew the coordinates now and then, with less damping whenever L-BFGS has run dry."""
-    curvature, caution = Curvature(objective, point), 1.0
+    curvature, caution = Diagonal(objective, point), 1.0
     while iterations and not curvature.is_minimum(point, tolerance):
         start, allowed = point, min(iterations, _cycle(objective))
         taken = 0
         for point in islice(
-            _descend(objective, start, curvature.root(caution), tolerance), allowed
+            _descend(objective, start, curvature.scales(caution), tolerance), allowed
         ):
             report(point)
             taken += 1
         iterations -= taken
         if taken:
-            curvature = Curvature(objective, point)
+            curvature = Diagonal(objective, point)
         elif caution == 0:
             break
         if taken < allowed:
@@ -47,9 +47,9 @@ def minimise(
 def approach(objective: Objective, point: Point, iterations: int, report: Report) -> Point:
     """A rough minimum. It stays damped, so what the stage hardly determines hardly moves."""
     while iterations:
-        root, allowed = Curvature(objective, point).root(1.0), min(iterations, _cycle(objective))
+        scales, allowed = Diagonal(objective, point).scales(1.0), min(iterations, _cycle(objective))
         start, taken = point, 0
-        for point in islice(_descend(objective, start, root, _ROUGH_TOLERANCE), allowed):
+        for point in islice(_descend(objective, start, scales, _ROUGH_TOLERANCE), allowed):
             report(point)
             taken += 1
         iterations -= taken
@@ -63,39 +63,42 @@ def _cycle(objective: Objective) -> int:
     return int(np.clip(2 * objective.free.sum(), 20, 200))
 
 
-def _descend(objective: Objective, point: Point, root: Root, tolerance: float) -> Iterator[Point]:
-    """L-BFGS on value / (2 v₀) at x₀ + √v₀ Ru, until it has nothing left to gain."""
+def _descend(
+    objective: Objective, point: Point, scales: np.ndarray, tolerance: float
+) -> Iterator[Point]:
+    """L-BFGS on value / (2 v₀) at x₀ + √v₀ · scales · u, until it has nothing left to gain."""
     if point.value == 0:
         return
     unit, u = np.sqrt(point.value), np.zeros_like(point.x)
     state = _init(u)
     while True:
-        ascent, state = _update(root.transpose_times(point.gradient) / (2 * unit), state, u)
-        ascent = np.asarray(ascent, float)
-        step = -unit * root.times(ascent)
+        ascent, state = _update(scales * point.gradient / (2 * unit), state, u)
+        step = -unit * scales * np.asarray(ascent, float) * point.movable
         gain = -(point.gradient @ step) / 2
         if not gain > tolerance * point.value / 10:
             return
         if np.all(np.abs(step) <= tolerance * np.abs(point.x) / 10):
             return
-        length, found = _search(objective, point, step)
-        if not length:
+        if (found := _search(objective, point, step)) is point:
             return
-        curves_up = (found.gradient - point.gradient) @ step > 0
-        point, u = found, u - length * ascent
+        move = found.x - point.x  # a bound may have cut it short
+        curves_up = (found.gradient - point.gradient) @ move > 0
+        point, u = found, u + move / np.where(scales > 0, unit * scales, 1)
         yield point
         if not curves_up:
             state = _init(u)
 
 
-def _search(objective: Objective, start: Point, step: np.ndarray) -> tuple[float, Point]:
-    """A multiple of `step` that meets the weak Wolfe conditions, or at least does no harm."""
+def _search(objective: Objective, start: Point, step: np.ndarray) -> Point:
+    """A point along `step` that meets the weak Wolfe conditions, or at least does no harm."""
     slope = start.gradient @ step
     low, best, high, length, blocked = 0.0, start, np.inf, 1.0, False
     for _ in range(_MOST_TRIALS):
         trial = objective(start.x + length * step)
         blocked |= not trial.ok
-        if trial.value < min(best.value, start.value + _DECREASE * length * slope):
+        if trial.value < min(
+            best.value, start.value + _DECREASE * start.gradient @ (trial.x - start.x)
+        ):
             low, best = length, trial
             # Searching on after a failure would lead to the very edge of where the solve works.
             if blocked or trial.gradient @ step >= _FLATTENING * slope:
@@ -109,4 +112,4 @@ def _search(objective: Objective, start: Point, step: np.ndarray) -> tuple[float
         else:  # the minimum of a parabola
             excess = trial.value - start.value - slope * length
             length *= np.clip(-slope * length / (2 * excess), 0.1, 0.5)
-    return float(low), best
+    return best

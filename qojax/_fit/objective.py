@@ -1,32 +1,43 @@
-"""What an optimiser sees: values and gradients on the host, infinite where the solve fails."""
+"""What an optimiser sees: values and derivatives on the host, infinite where the solve fails."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 
 from .._status import Status
-from .shooting import Model, Shooter, Shot
+from .problem import Problem
+from .shooting import Shot, Stage
+
+# A Jacobian is formed for at most this many unknowns and entries.
+_MOST_COLUMNS, _MOST_ENTRIES = 1000, 2**27
+_MOST_FOR_GAUSS_NEWTON = 100  # tangents
+CHEAP_JACOBIAN = 8  # so many tangents cost about as much as a reverse sweep
 
 
 class Point(NamedTuple):
     x: np.ndarray
     value: float  # of the stage's objective, in units of the variance of the data
-    gradient: np.ndarray
+    gradient: np.ndarray  # zero for what is not `movable`
     misfit: float  # without the gaps, in the same units
     shot: Shot
+    movable: np.ndarray  # free, and not pressed against a bound
+    jacobian: np.ndarray | None = None  # of the residuals, by the free unknowns
 
     @property
     def ok(self) -> bool:
         return bool(np.isfinite(self.value))
+
+    @property
+    def residuals(self) -> np.ndarray:
+        return np.append(self.shot.misfits, self.shot.gaps).astype(float)
 
 
 class Objective:
     """One stage of a fit. By default the whole record is fitted by unbroken trajectories.
 
     Args:
+        forward: every point comes with its Jacobian; otherwise reverse mode gives the gradient.
         within: the first times of each trajectory, which alone are solved for and count.
         run: this many segments in a row are joined into one.
         gap_factors: what a gap in each entry of the state is multiplied by.
@@ -34,81 +45,129 @@ class Objective:
 
     def __init__(
         self,
-        model: Model,
-        shooter: Shooter,
-        guess: np.ndarray,
-        fit_y0: bool,
+        problem: Problem,
+        forward: bool,
         within: np.ndarray | None = None,
         run: int | None = None,
         gap_factors: np.ndarray | float = 0.0,
     ) -> None:
-        if within is not None:
-            model = _cut_short(model, within)
-        self.model, self.guess, self._shooter = model, guess, shooter
-        index = np.arange(model.segments)
-        self._joined = index % (run or model.segments) > 0
-        self.free = np.ones(guess.size, bool)
-        model.starts(self.free)[:] = (~self._joined & ((index > 0) | fit_y0))[:, None]
+        self.problem, self.eps, self._forward = problem, problem.eps, forward
+        model, parameters, record = problem.model, problem.parameters, problem.record
+        index, rest = np.arange(model.segments), problem.guess.size - parameters.guess.size
+        self._heads = index - index % (run or model.segments)
+        self.free = np.append(parameters.free, np.zeros(rest, bool))
+        moves = (index == self._heads) & ((index > 0) | problem.fit_y0)
+        model.starts(self.free)[:] = moves[:, None]
+        self.lower = np.append(parameters.lower, np.full(rest, -np.inf))
+        self.upper = np.append(parameters.upper, np.full(rest, np.inf))
 
-        gaps = np.broadcast_to(gap_factors, model.starts(guess)[:, 1:].shape)
-        self._factors = np.append(np.ones(model.record.values.size), gaps)
-
-    @property
-    def eps(self) -> float:
-        """The round-off of the least precise part of the model."""
-        dtypes = self.model.state.dtype, *(leaf.dtype for leaf in self.model.parameters.leaves)
-        return max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
+        data = (record.ts, record.weights) if within is None else record.cut_short(within)
+        self._stage = Stage(*data, index != self._heads, gap_factors + np.zeros(model.state.size))
+        self._rows = record.values.size + rest // model.segments * (model.segments - 1)
+        self._seeds: np.ndarray | None = None
 
     def __call__(self, x: np.ndarray) -> Point:
-        shot, gradient = self._evaluate(x, None)
-        with np.errstate(all="ignore"):
-            value = np.sum((self._factors * np.append(shot.misfits, shot.gaps)) ** 2)
-            misfit = np.sum(shot.misfits.astype(float) ** 2)
-            finite = np.isfinite(value + misfit + gradient @ gradient)
-        if not finite or np.any(shot.status != Status.SUCCESS):
-            return Point(x, np.inf, np.zeros_like(x), np.inf, shot)
-        return Point(x, float(value), gradient, float(misfit), shot)
+        """At the nearest point within the bounds."""
+        return self._evaluate(np.clip(x, self.lower, self.upper), self._forward)
+
+    def with_jacobian(self, point: Point) -> Point:
+        return point if point.jacobian is not None else self._evaluate(point.x, True)
 
     def probe(self, x: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """Jᵀz for the Jacobian J of the residuals and a random z of unit covariance."""
-        gradient = self._evaluate(x, random.standard_normal(self._factors.size))[1]
-        return np.where(np.isfinite(gradient), gradient, 0)
+        z = random.standard_normal(self._rows)
+        gradient = self.problem.shooter.pull(self._stage, x, z, False)[1].astype(float)
+        return np.where(self.free & np.isfinite(gradient), gradient, 0)
 
     def sizes(self, point: Point) -> np.ndarray:
-        """A change in each unknown that would be large."""
-        parameters = np.maximum(*map(self.model.parameters.sizes, (point.x, self.guess)))
-        states = np.broadcast_to(state_sizes(point), self.model.starts(point.x).shape)
-        return np.append(np.where(parameters > 0, parameters, 1), states)
+        """A change in each unknown that would be large; 0 if there is no telling."""
+        sizes = np.maximum(abs(point.x), abs(self.problem.guess))
+        own = self.problem.parameters.sizes(sizes)
+        sizes[: len(own)] = own
+        if self.free[len(own) :].any():
+            self.problem.model.starts(sizes)[:] = state_sizes(point)
+        return sizes
 
-    def _evaluate(self, x: np.ndarray, probe: np.ndarray | None) -> tuple[Shot, np.ndarray]:
-        probing = np.asarray(probe is not None)
-        probe = self._factors if probe is None else probe
-        with np.errstate(over="ignore"):
-            inputs = self.model, x, self._joined, self._factors, probe, probing
-            shot, gradient = self._shooter(inputs)
-        return Shot(*map(np.asarray, shot)), np.where(self.free, np.asarray(gradient, float), 0)
+    def _evaluate(self, x: np.ndarray, forward: bool) -> Point:
+        shooter, jacobian, gradient = self.problem.shooter, None, np.zeros_like(x)
+        with np.errstate(all="ignore"):
+            if forward:
+                self._seeds = _seeds(self.problem) if self._seeds is None else self._seeds
+                shot, changes = shooter.push(self._stage, x, self._seeds)
+                jacobian = self._jacobian(*changes)
+            else:
+                shot, gradient = shooter.pull(self._stage, x, np.zeros(self._rows), True)
+            failed = Point(x, np.inf, np.zeros_like(x), np.inf, shot, self.free)
+            residuals, count = failed.residuals, shot.misfits.size
+            if jacobian is not None:
+                gradient[self.free] = 2 * residuals @ jacobian
+            gradient = np.where(self.free, gradient.astype(float), 0)
+            value, misfit = residuals @ residuals, residuals[:count] @ residuals[:count]
+            if not np.isfinite(value + gradient @ gradient) or np.any(
+                shot.status != Status.SUCCESS
+            ):
+                return failed
+        pressed = ((x <= self.lower) & (gradient > 0)) | ((x >= self.upper) & (gradient < 0))
+        gradient[pressed] = 0
+        return Point(x, float(value), gradient, float(misfit), shot, self.free & ~pressed, jacobian)
+
+    def _jacobian(self, misfits: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        """Take apart the changes along `_seeds`: a misfit depends on one start, a gap on two."""
+        model, shared = self.problem.model, int(self.problem.parameters.free.sum())
+        both = np.hstack([x.reshape(len(x), -1) for x in (misfits, gaps)])
+        jacobian = np.zeros((self._rows, int(self.free.sum())))
+        jacobian[:, :shared] = both[:shared].T
+        if shared == jacobian.shape[1]:
+            return jacobian
+
+        of_misfits = np.arange(misfits[0].size).reshape(misfits.shape[1:])
+        of_gaps = of_misfits.size + np.arange(gaps[0].size).reshape(gaps.shape[1:])
+        heads, size, own = self._heads[model.owners], model.state.size, both[shared:].T
+        itself, cut = np.diag(self._stage.gap_factors), ~self._stage.joined[1:]
+        for place, (member, head) in enumerate(np.argwhere(model.starts(self.free)[..., 0])):
+            block = jacobian[:, shared + place * size :][:, :size]
+            rows = of_misfits[member, heads == head].ravel()
+            block[rows] = own[rows]
+            if head:
+                block[of_gaps[member, head - 1]] = itself
+            for rows in of_gaps[member, cut & (self._heads[:-1] == head)]:
+                block[rows] = own[rows] - itself
+        return jacobian
 
 
-def _cut_short(model: Model, within: np.ndarray) -> Model:
-    """Later times repeat the last one within, with no weight, so that shapes stay the same."""
-    ts, weights = np.asarray(model.record.ts), np.asarray(model.record.weights)
-    last = np.take_along_axis(ts, within.sum(1, keepdims=True) - 1, axis=1)
-    kept = weights * within[..., None]
-    kept *= np.sqrt(np.count_nonzero(weights) / np.count_nonzero(kept))
-    cut = jnp.asarray(np.where(within, ts, last)), jnp.asarray(kept)
-    return eqx.tree_at(lambda m: (m.record.ts, m.record.weights), model, cut)
+def tangent_count(problem: Problem) -> int:
+    """How many forward derivatives give the Jacobian."""
+    moves_starts = problem.fit_y0 or problem.model.segments > 1
+    return int(problem.parameters.free.sum()) + problem.model.state.size * moves_starts
+
+
+def affords_jacobian(problem: Problem, segments: int) -> bool:
+    """With that many segments apart."""
+    (members, times, entries), size = problem.record.values.shape, problem.model.state.size
+    columns = problem.parameters.free.sum() + members * size * (segments - 1 + problem.fit_y0)
+    work = members * times * max(entries * columns, size * tangent_count(problem))
+    return columns <= CHEAP_JACOBIAN or (columns <= _MOST_COLUMNS and work <= _MOST_ENTRIES)
+
+
+def has_few_unknowns(problem: Problem) -> bool:
+    few = tangent_count(problem) <= _MOST_FOR_GAUSS_NEWTON
+    return few and affords_jacobian(problem, problem.model.segments)
+
+
+def _seeds(problem: Problem) -> np.ndarray:
+    """One for each parameter. Each further one moves the same entry of every start."""
+    seeds = np.zeros((tangent_count(problem), problem.guess.size))
+    (places,) = np.nonzero(problem.parameters.free)
+    seeds[np.arange(len(places)), places] = 1
+    for entry, seed in enumerate(seeds[len(places) :]):
+        problem.model.starts(seed)[..., entry] = 1
+    return seeds
 
 
 def state_sizes(point: Point) -> np.ndarray:
     """The root mean square of each entry of the state."""
     sizes = np.sqrt(np.mean(point.shot.states.astype(float) ** 2, (0, 1)))
     return np.where(sizes > 0, sizes, sizes.max() or 1)
-
-
-class Outcome(NamedTuple):
-    point: Point
-    converged: bool
-    message: str
 
 
 # Told of each iteration's result.

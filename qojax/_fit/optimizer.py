@@ -9,8 +9,9 @@ import numpy as np
 import optax
 from jax import Array
 
-from .curvature import Curvature
-from .objective import Objective, Outcome, Point, Report
+from .curvature import Outcome, curvature_at
+from .objective import Objective, Point, Report
+from .packing import pack
 
 _MOST_HALVINGS = 30
 _PATIENCE = 2  # line searches in a row that find nothing lower; only round-off is left then
@@ -21,11 +22,12 @@ class Driver:
 
     def __init__(self, optimizer: Any, objective: Objective) -> None:
         self._optimizer = optax.with_extra_args_support(optimizer)
-        self._model, self._state = objective.model, None
+        self._model, self._state = objective.problem.model, None
+        self._parameters = objective.problem.parameters
         self._with_starts = bool(self._model.starts(objective.free).any())
         self._with_starts |= self._model.segments > 1
-        self._y0 = self._model.starts(objective.guess)
-        self._variance = float(self._model.record.variance)
+        self._y0 = self._model.starts(objective.problem.guess)
+        self._variance = objective.problem.record.variance
         self._searches = False  # until its update is seen to call `value_fn`
         self._known: dict[bytes, Point | None] = {}
         self._update = jax.jit(self._traced_update)
@@ -33,12 +35,12 @@ class Driver:
     def minimise(
         self, objective: Objective, point: Point, iterations: int, tolerance: float, report: Report
     ) -> Outcome:
-        best, stalled, curvature = point, False, Curvature(objective, point)
+        best, stalled, curvature = point, False, curvature_at(objective, point)
         steps = self._steps(objective, point)
         for _ in range(iterations):
             # An old estimate of the curvature only says when a new one is worth its cost.
             if point is best and curvature.is_minimum(best, tolerance):
-                curvature = Curvature(objective, best)
+                curvature = curvature_at(objective, best)
                 if curvature.is_minimum(best, tolerance):
                     break
             if (following := next(steps, None)) is None:
@@ -47,7 +49,7 @@ class Driver:
             point = following
             report(point)
             best = point if point.value <= best.value else best
-        return Curvature(objective, best).verdict(best, tolerance, stalled)
+        return curvature_at(objective, best).verdict(best, tolerance, stalled)
 
     def approach(
         self, objective: Objective, point: Point, iterations: int, report: Report
@@ -116,9 +118,9 @@ class Driver:
         return self._optimizer.update(gradient, state, params, **extra)
 
     def _tree(self, x: np.ndarray) -> Any:
-        fitted, model = self._model.parameters.unpack(x), self._model
+        fitted, model = self._parameters.only_fitted(x), self._model
         return (fitted, model.starts(x).astype(model.state.dtype)) if self._with_starts else fitted
 
     def _vector(self, tree: Any) -> np.ndarray:
         fitted, starts = tree if self._with_starts else (tree, self._y0)
-        return np.append(self._model.parameters.pack(fitted), np.asarray(starts))
+        return np.append(pack(self._model.kinds, jax.tree.leaves(fitted)), np.asarray(starts))

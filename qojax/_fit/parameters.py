@@ -1,5 +1,7 @@
-"""The leaves of `args` that are fitted, and the real vector that holds them."""
+"""Which leaves of `args` are fitted, and within what bounds."""
 
+import dataclasses
+import itertools
 from typing import Any
 
 import equinox as eqx
@@ -8,70 +10,149 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._inputs.state import as_array_if_tabular
+from .._warn import warn
+from .packing import Kinds, entries_of, pack, unpack
+from .prefixes import spread
 
 # The entries of a longer array, such as a layer's weights, are taken to share their units.
 _LONGEST_MIXED = 8
+_MOST_NAMED = 8
+_NONE = -np.inf, np.inf
 
 
-class Parameters(eqx.Module):
-    """Unlike a state's, the leaves keep their own precisions."""
+@dataclasses.dataclass(frozen=True)
+class Parameters:
+    """The vectors hold the fitted leaves. Unlike a state's, these keep their own precisions."""
 
-    held: Any  # `args` with None for each fitted leaf
-    structure: Any = eqx.field(static=True)
-    leaves: tuple[jax.ShapeDtypeStruct, ...] = eqx.field(static=True)
-    plain: tuple[bool, ...] = eqx.field(static=True)  # which were Python numbers
+    given: Any
+    fitted: tuple[bool, ...]  # for each leaf
+    kinds: Kinds
+    guess: np.ndarray
+    free: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
 
-    @staticmethod
-    def of(args: Any, precision: np.dtype) -> tuple["Parameters", np.ndarray]:
-        """Also the guess as a vector. Python numbers take `precision`, that of the state."""
-        args = jax.tree.map(as_array_if_tabular, args)
-        fitted, held = eqx.partition(args, eqx.is_inexact_array_like)
-        leaves, structure = jax.tree.flatten(fitted)
-        plain = tuple(not eqx.is_array(leaf) for leaf in leaves)
-        dtypes = (
-            jnp.result_type(leaf, precision) if is_plain else jnp.result_type(leaf)
-            for leaf, is_plain in zip(leaves, plain, strict=True)
-        )
-        shapes = tuple(map(jax.ShapeDtypeStruct, map(np.shape, leaves), dtypes))
-        parameters = Parameters(held, structure, shapes, plain)
-        guess = parameters.pack(fitted)
-        if not np.all(np.isfinite(guess)):
-            raise ValueError("`args` holds NaN or infinity. Give a finite guess.")
-        return parameters, guess
-
-    def pack(self, fitted: Any) -> np.ndarray:
-        parts = [np.zeros(0)]
-        for value, leaf in zip(jax.tree.leaves(fitted), self.leaves, strict=True):
-            value = np.ravel(np.asarray(value))
-            parts += [np.real(value), np.imag(value)] if leaf.dtype.kind == "c" else [value]
-        return np.concatenate([part.astype(float) for part in parts])
-
-    def unpack(self, flat: Any) -> Any:
-        """The fitted leaves, from the start of a NumPy or JAX vector."""
-        values, used = [], 0
-        for leaf in self.leaves:
-            value, used = flat[used : used + leaf.size], used + leaf.size
-            if leaf.dtype.kind == "c":
-                value, used = value + 1j * flat[used : used + leaf.size], used + leaf.size
-            values.append(value.reshape(leaf.shape).astype(leaf.dtype))
-        return jax.tree.unflatten(self.structure, values)
+    def only_fitted(self, flat: Any) -> Any:
+        """Shaped like `args`, with None for the other leaves."""
+        return self._filled(unpack(self.kinds, flat), [None] * len(self.fitted))
 
     def args(self, flat: Any) -> Any:
-        return eqx.combine(self.unpack(flat), self.held)
+        return self._filled(unpack(self.kinds, flat), jax.tree.leaves(self.given))
 
     def as_given(self, flat: np.ndarray) -> Any:
-        """`args` for the user, in which Python numbers are Python numbers again."""
-        pairs = zip(jax.tree.leaves(self.unpack(flat)), self.plain, strict=True)
-        values = [value.item() if plain else jnp.asarray(value) for value, plain in pairs]
-        return eqx.combine(jax.tree.unflatten(self.structure, values), self.held)
+        return self._filled(self._as_given(flat), jax.tree.leaves(self.given))
+
+    def errors_as_given(self, flat: np.ndarray) -> Any:
+        def zero(leaf: Any) -> Any:
+            if eqx.is_array(leaf):
+                return np.zeros(leaf.shape)
+            return 0.0 if eqx.is_array_like(leaf) else leaf
+
+        return self._filled(self._as_given(flat), list(map(zero, jax.tree.leaves(self.given))))
 
     def sizes(self, flat: np.ndarray) -> np.ndarray:
         """How large each entry is, or in a long array at least how large they typically are."""
+        sizes, used = np.abs(flat[: len(self.guess)]), 0
+        for kind in self.kinds:
+            parts = 2 if kind.dtype.kind == "c" else 1
+            own = sizes[used : (used := used + parts * kind.size)].reshape(parts, kind.size)
+            if parts == 2:
+                own[:] = np.hypot(*own)
+            if own.shape[1] > _LONGEST_MIXED:
+                own[:] = np.maximum(own, np.median(own))
+        return sizes
 
-        def size(value: np.ndarray) -> np.ndarray:
-            sizes = np.abs(value).astype(float)
-            if value.size > _LONGEST_MIXED:
-                sizes = np.maximum(sizes, np.median(sizes))
-            return sizes * (1 + 1j) if value.dtype.kind == "c" else sizes
+    @property
+    def names(self) -> list[str]:
+        return [name for name, _ in entries_of(self.only_fitted(self.guess), "args")]
 
-        return self.pack(jax.tree.map(size, self.unpack(flat)))
+    def _as_given(self, flat: np.ndarray) -> list:
+        """Python numbers are Python numbers again."""
+        guesses = itertools.compress(jax.tree.leaves(self.given), self.fitted)
+        pairs = zip(unpack(self.kinds, flat), guesses, strict=True)
+        return [jax.device_put(x) if eqx.is_array(guess) else x.item() for x, guess in pairs]
+
+    def _filled(self, values: list, others: list) -> Any:
+        rest, pairs = iter(values), zip(self.fitted, others, strict=True)
+        return jax.tree.structure(self.given).unflatten(
+            next(rest) if own else x for own, x in pairs
+        )
+
+
+def check_parameters(
+    args: Any, precision: np.dtype, bounds: Any = None, fixed: Any = None
+) -> Parameters:
+    """Python numbers take `precision`, that of the state."""
+    args = jax.tree.map(as_array_if_tabular, args)
+    leaves, held = jax.tree.leaves(args), spread(fixed, args, False, "fixed")
+    pairs = zip(leaves, held, strict=True)
+    fitted = tuple(eqx.is_inexact_array_like(x) and not own.all() for x, own in pairs)
+    values = list(itertools.compress(leaves, fitted))
+    kinds = tuple(
+        jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x, x if eqx.is_array(x) else precision))
+        for x in values
+    )
+
+    def packed(entries: list[np.ndarray], rounded: bool = False) -> np.ndarray:
+        """Both parts of a complex entry share its number."""
+        parts = [np.zeros(0)]
+        for entry, kind in zip(itertools.compress(entries, fitted), kinds, strict=True):
+            with np.errstate(over="ignore"):
+                entry = entry.astype(jnp.finfo(kind.dtype).dtype) if rounded else entry
+            parts += [entry.ravel()] * (2 if kind.dtype.kind == "c" else 1)
+        return np.concatenate(parts, dtype=float)
+
+    guess, free = pack(kinds, values), packed(held) == 0
+    if not np.all(np.isfinite(guess)):
+        raise ValueError("`args` holds NaN or infinity. Give a finite guess.")
+    ends = [spread(x, args, end, "bounds") for x, end in zip(_pair(bounds), _NONE, strict=True)]
+    exact, nearest = ([packed(end, rounded) for end in ends] for rounded in (False, True))
+    # A bound that float32 cannot hold moves inward, so that rounding never violates it.
+    with np.errstate(all="ignore"):
+        ulp = [np.nan_to_num(abs(np.spacing(x.astype(np.float32)))) for x in nearest]
+    lower = np.where(free, nearest[0] + ulp[0] * (nearest[0] < exact[0]), -np.inf)
+    upper = np.where(free, nearest[1] - ulp[1] * (nearest[1] > exact[1]), np.inf)
+    result = Parameters(args, fitted, kinds, np.clip(guess, lower, upper), free, lower, upper)
+    for wrong, fault, remedy in (
+        (exact[0] >= exact[1], "leave no room for", "Give (lower, upper), or use `fixed`."),
+        (
+            (guess < np.fmin(exact[0], nearest[0])) | (guess > np.fmax(exact[1], nearest[1])),
+            "exclude the guess of",
+            "Start within them.",
+        ),
+    ):
+        if np.any(wrong & free):
+            raise ValueError(f"`bounds` {fault} {listed(result.names, wrong & free)}. {remedy}")
+    return result
+
+
+def warn_of_integers(args: Any, fixed: Any) -> None:
+    pairs = zip(jax.tree.leaves_with_path(args), spread(fixed, args, False, "fixed"), strict=True)
+    names = [
+        f"args{jax.tree_util.keystr(path)}"
+        for (path, leaf), held in pairs
+        if (type(leaf) is int or (eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, np.integer)))
+        and not held.all()
+    ]
+    if names:
+        warn(
+            f"An integer in `args` stays fixed: {listed(names, [True] * len(names))}. To fit it, "
+            "write the guess as a float, such as 2.0 for 2. To keep it, list it under `fixed`."
+        )
+
+
+def listed(names: list[str], chosen: Any) -> str:
+    names = list(itertools.compress(names, chosen))
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(names[:_MOST_NAMED]) + more
+
+
+def _pair(bounds: Any) -> Any:
+    if hasattr(bounds, "lb"):  # SciPy's Bounds
+        return np.squeeze(bounds.lb), np.squeeze(bounds.ub)
+    if bounds is None or (isinstance(bounds, list | tuple | np.ndarray) and len(bounds) == 2):
+        return (None, None) if bounds is None else bounds
+    raise ValueError(
+        f"`bounds` is {bounds!r}. Give (lower, upper), each shaped like `args` or one number for "
+        "all of it, with None for no bound."
+    )

@@ -1,31 +1,36 @@
 """Check the observations, and hold them as one real array."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from .._inputs.calling import call, check_callable
 from .._inputs.state import Layout, as_arrays
+from .packing import unpack
 
 
-class Record(eqx.Module):
+class Record(NamedTuple):
     """The data, with axes (trajectory, time, entry). A complex number is two entries."""
 
-    ts: Array
-    values: Array  # 0 where missing
-    weights: Array  # 0 where missing; the squares of weights × errors add up to loss / `variance`
-    variance: np.ndarray  # of the observations, in units of sigma
+    ts: np.ndarray
+    values: np.ndarray  # 0 where missing
+    weights: np.ndarray  # 0 where missing; the squared weights × errors add up to loss / `variance`
+    variance: float  # of the observations, in units of sigma
+    noise: float  # sigma times its weight
     layout: Layout  # of one observation
 
+    def cut_short(self, within: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Times and weights. Later times repeat the last one within, so that shapes stay."""
+        last = np.take_along_axis(self.ts, within.sum(1, keepdims=True) - 1, axis=1)
+        kept = self.weights * within[..., None]
+        kept *= np.sqrt(np.count_nonzero(self.weights) / np.count_nonzero(kept))
+        return np.where(within, self.ts, last), kept
 
-def observation(observe: Callable | None, t: Any, y: Any, args: Any, one_array: bool) -> Any:
-    seen = y if observe is None else call(observe, "observe", t, y, args)
-    return jnp.asarray(seen) if one_array and type(seen) in (list, tuple) else seen
+    def as_observed(self, entries: np.ndarray, batch: bool) -> Any:
+        entries = np.where(self.weights > 0, entries, np.nan)
+        leaves = unpack(self.layout.leaves, entries if batch else entries[0])
+        return self.layout.structure.unflatten(leaves)
 
 
 def check_times(ts: Any, members: int | None) -> np.ndarray:
@@ -51,24 +56,17 @@ def check_record(
     ts: np.ndarray,
     observed: Any,
     sigma: Any,
-    observe: Callable | None,
-    state: Layout,
-    args: Any,
+    one: Any,
+    source: str,
+    precision: np.dtype,
     batch: bool,
 ) -> Record:
-    if observe is not None:
-        check_callable(observe, "observe")
-    observed = _as_data(observed, "observed")
-
-    def example(y: Array) -> Any:
-        seen = observation(observe, jnp.zeros(()), state.unflatten(y), args, eqx.is_array(observed))
-        return jax.tree.map(jnp.asarray, seen)
-
-    one = jax.eval_shape(example, jax.ShapeDtypeStruct((state.size,), state.dtype))
+    """`one` has the shapes of the model's observation, which come from `source`."""
+    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, _widest(x.dtype)), one)
     if isinstance(one, jax.ShapeDtypeStruct) and type(observed) in (list, tuple):
-        observed = _as_data(np.asarray(observed), "observed")
+        observed = as_data(np.asarray(observed), "observed")
     leading = ts.shape if batch else ts.shape[1:]
-    _check_shapes(observed, one, leading, "`y0`" if observe is None else "the result of `observe`")
+    _check_shapes(observed, one, leading, source)
 
     values, weights, count = [], [], 0
     leaves = jax.tree.leaves(one), jax.tree.leaves(observed), _sigmas(sigma, observed)
@@ -88,18 +86,16 @@ def check_record(
     if not np.any(weights[ts != ts[:, :1]]):
         raise ValueError("`observed` is all NaN after the first time. Give values to fit.")
 
-    variance = _variance(values, weights, count, state.dtype)
-    weights = weights / np.sqrt(variance * count)
-    kinds = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, _widest(x.dtype)), one)
-    times, values, weights = map(jnp.asarray, (ts, values, weights))
-    return Record(times, values, weights, np.asarray(variance), Layout.of(kinds))
+    variance = _variance(values, weights, count, precision)
+    noise = 1 / np.sqrt(variance * count)
+    return Record(ts, values, weights * noise, float(variance), noise, Layout.of(one))
 
 
 def _widest(dtype: np.dtype) -> np.dtype:
     return jnp.result_type(complex if dtype.kind == "c" else float)
 
 
-def _as_data(tree: Any, name: str) -> Any:
+def as_data(tree: Any, name: str) -> Any:
     def unmasked(leaf: Any) -> Any:
         return (1.0 * leaf).filled(np.nan) if np.ma.isMaskedArray(leaf) else leaf
 
@@ -122,7 +118,7 @@ def _sigmas(sigma: Any, observed: Any) -> list[np.ndarray]:
     def spread(size: np.ndarray, part: Any) -> Any:
         return jax.tree.map(lambda x: np.broadcast_to(size.astype(float), x.shape), part)
 
-    sigma = _as_data(1.0 if sigma is None else sigma, "sigma")
+    sigma = as_data(1.0 if sigma is None else sigma, "sigma")
     try:
         return jax.tree.leaves(jax.tree.map(spread, sigma, observed))
     except (TypeError, ValueError):

@@ -1,9 +1,10 @@
-"""The one compiled function of a fit: the residuals, and a product with their Jacobian.
+"""The compiled part of a fit: the residuals, with their Jacobian or with a gradient.
 
 Horizons, joins between segments and probes are all numbers here, so none compiles anything new.
 """
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,48 +13,62 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._api.solve import solve
+from .._api.run import run
+from .._inputs.functions import Functions
+from .._inputs.request import check_request
 from .._inputs.state import Layout
-from .._jax.compile import call_compiled
-from .._jax.traced import Traced, keyed, trace
+from .._jax.compile import compiled_for
 from .._jax.trees import frozen
-from .._stages.split import Split
-from .parameters import Parameters
-from .record import Record, observation
+from .._status import UNDECIDED
+from .packing import Kinds, unpack
 
 
 class Model(eqx.Module):
-    """The unknowns are the parameters, then the start of each segment of each trajectory."""
+    """The unknowns are the fitted leaves, then the start of each segment of each trajectory."""
 
-    f: Callable | Split
-    observe: Callable | None
+    functions: Functions
+    arrays: list  # their parameters, with None for each fitted leaf
+    retrace: Callable | None  # gives both from the unknowns, if they cannot be parameters
     options: dict[str, Any]
-    dts: Array | None  # for each trajectory, in place of the option `dt`
-    parameters: Parameters
-    state: Layout
-    record: Record
+    dts: Any  # for each trajectory, in place of the option `dt`
+    values: Any  # observed, by trajectory, time and entry
+    observation: Layout
+    kinds: Kinds = eqx.field(static=True)
     segments: int = eqx.field(static=True)
+    directions: Hashable = eqx.field(static=True)  # as in a request
+
+    @property
+    def state(self) -> Layout:
+        return self.functions.layout
 
     @property
     def edges(self) -> np.ndarray:
         """The index of the time at which each segment starts, and the last."""
-        return np.linspace(0, self.record.ts.shape[1] - 1, self.segments + 1).round().astype(int)
+        return np.linspace(0, self.values.shape[1] - 1, self.segments + 1).round().astype(int)
 
     @property
     def owners(self) -> np.ndarray:
         """The segment of each time."""
-        return np.searchsorted(self.edges[1:-1], np.arange(self.edges[-1] + 1), side="right")
+        return np.searchsorted(self.edges[1:-1], np.arange(self.values.shape[1]), side="right")
 
     def starts(self, x: Any) -> Any:
-        shape = self.record.ts.shape[0], self.segments, self.state.size
-        return x[x.size - np.prod(shape) :].reshape(shape)
+        """Of the last axis."""
+        shape = len(self.values), self.segments, self.state.size
+        return x[..., -shape[0] * shape[1] * shape[2] :].reshape(x.shape[:-1] + shape)
+
+
+class Stage(NamedTuple):
+    ts: Any
+    weights: Any  # 0 where nothing is observed, or counts
+    joined: Any  # for each segment, whether it starts where the last one ends
+    gap_factors: Any  # for each entry of the state
 
 
 class Shot(NamedTuple):
     """Every field has the trajectory as its first axis."""
 
     misfits: Any  # weighted errors, by time and entry
-    gaps: Any  # from the end of each segment to the start of the next
+    gaps: Any  # weighted, from the end of each segment to the start of the next
     states: Any  # by time
     status: Any  # this and the rest by segment
     t_final: Any
@@ -61,38 +76,74 @@ class Shot(NamedTuple):
 
 
 class Shooter:
-    """`_shoot_and_pull`, traced once in each fit: a variable that `f` reads may have changed."""
+    """Each of its programs is compiled when it is first wanted."""
 
-    def __init__(self) -> None:
-        self._traced: Traced | None = None
+    def __init__(self, model: Model) -> None:
+        self._push = compiled_for(_push, model, True)
+        self._push_carefully = compiled_for(_push, model, False)
+        self._pull = compiled_for(_pull, model)
 
-    def __call__(self, inputs: tuple) -> tuple[Shot, Array]:
-        arrays, rest = eqx.partition(inputs, eqx.is_array)
-        if self._traced is None:
-            traced = trace(lambda arrays: _shoot_and_pull(eqx.combine(arrays, rest)), arrays)
-            self._traced = keyed(traced, rules="ignored")
-        return call_compiled(Traced.__call__, self._traced, jax.tree.leaves(arrays))
+    def push(self, stage: Stage, x: np.ndarray, seeds: np.ndarray) -> tuple[Shot, tuple]:
+        """Also the changes of the misfits and the gaps along each of the `seeds`."""
+        shot, changes = _on_host(self._push(stage, x, seeds))
+        if np.any(shot.status == UNDECIDED) and self._push is not self._push_carefully:
+            self._push = self._push_carefully
+            return self.push(stage, x, seeds)
+        return shot, changes
+
+    def pull(self, stage: Stage, x: np.ndarray, probe: np.ndarray, own: bool) -> tuple[Shot, Any]:
+        """With r the misfits and gaps, also the gradient of |r|² if `own`, or else of probe · r."""
+        return _on_host(self._pull(stage, x, probe, own))
 
 
-def _shoot_and_pull(inputs: tuple) -> tuple[Shot, Array]:
-    """With r = factors × (misfits, gaps), the gradient of |r|² or, if `probing`, of probe · r."""
-    model, x, joined, factors, probe, probing = inputs
+def _on_host(results: Any) -> Any:
+    return jax.tree.map(np.asarray, results)
 
+
+def _push(model: Model, lean_only: bool, stage: Stage, x: Array, seeds: Array) -> tuple:
+    def residuals(x: Array) -> tuple[tuple, Shot]:
+        shot = _shoot(model, stage, x, forward_only=True, lean_only=lean_only)
+        return shot[:2], shot
+
+    def along(seed: Array) -> tuple:
+        return jax.jvp(residuals, (x,), (seed,), has_aux=True)[:0:-1]
+
+    shots, changes = jax.vmap(along)(seeds)
+    return jax.tree.map(lambda copies: copies[0], shots), changes
+
+
+def _pull(model: Model, stage: Stage, x: Array, probe: Array, own: Array) -> tuple[Shot, Array]:
     def residuals(x: Array) -> tuple[Array, Shot]:
-        shot = _shoot(model, x, joined)
-        return factors * jnp.concatenate([shot.misfits.ravel(), shot.gaps.ravel()]), shot
+        shot = _shoot(model, stage, x, forward_only=False, lean_only=False)
+        return jnp.concatenate([shot.misfits.ravel(), shot.gaps.ravel()]), shot
 
     r, pull, shot = jax.vjp(residuals, x, has_aux=True)
-    cotangent = jnp.where(probing, probe, 2 * r)
+    cotangent = jnp.where(own, 2 * r, probe)
     # A failed solve is often a long one, and its gradient is of no use.
     return shot, lax.cond(jnp.any(shot.status), lambda: 0 * x, lambda: pull(cotangent)[0])
 
 
-def _shoot(model: Model, x: Array, joined: Array) -> Shot:
-    state, record, edges = model.state, model.record, model.edges
-    fitted, args = model.parameters.unpack(x), model.parameters.args(x)
+def _shoot(model: Model, stage: Stage, x: Array, forward_only: bool, lean_only: bool) -> Shot:
+    state, edges = model.state, model.edges
+    if model.retrace is None:
+        fitted, functions = iter(unpack(model.kinds, x)), model.functions
+        arrays = [next(fitted) if array is None else array for array in model.arrays]
+    else:
+        functions, arrays = model.retrace(x)
     # Shorter segments repeat their last time.
     indices = np.minimum(edges[:-1, None] + np.arange(np.diff(edges).max() + 1), edges[1:, None])
+
+    def solved(times: Array, y0: Any, options: dict[str, Any]) -> Any:
+        given = functions.unobserved(), (times[0], times[-1]), lambda: (y0, arrays), 1
+        request = check_request(*given, save_at=times, **options)
+        request = dataclasses.replace(
+            request,
+            settings=dataclasses.replace(request.settings, forward_only=forward_only),
+            lean_only=lean_only,
+            # That takes no more steps than going back to each time, and is one loop to compile.
+            lands_on_times=request.timing.adaptive,
+        )
+        return run(request, y0, arrays)
 
     def trajectory(ts: Array, starts: Array, dt: Array | None) -> tuple:
         options = model.options if dt is None else {**model.options, "dt": dt}
@@ -100,28 +151,34 @@ def _shoot(model: Model, x: Array, joined: Array) -> Shot:
         def segment(end: Array, inputs: tuple) -> tuple[Array, tuple]:
             times, start, join = inputs
             start = jnp.where(join, end, start)
-            span, y0 = (times[0], times[-1]), state.unflatten(start)
-            run = solve(model.f, span, y0, args=args, save_at=times, throw=False, **options)
-            ys = jax.vmap(state.flatten)(run.ys)
-            notes = run.status, run.t_final, run.stats["defect"]
-            return state.flatten(run.y_final), (start - end, ys, notes)
+            solution = solved(times, state.unflatten(start), options)
+            notes = solution.status, solution.t_final, solution.stats["defect"]
+            ys = jax.vmap(state.flatten)(solution.ys)
+            return state.flatten(solution.y_final), (start - end, ys, notes)
 
-        inputs = ts[indices], starts, joined
+        inputs = ts[indices], starts, stage.joined
         if model.segments == 1:
-            results = segment(starts[0], jax.tree.map(lambda rows: rows[0], inputs))[1]
-            gaps, ys, notes = jax.tree.map(lambda result: result[None], results)
-        else:
-            gaps, ys, notes = lax.scan(segment, starts[0], inputs)[1]
+            gaps, ys, notes = _in_one_row(lambda row: segment(starts[0], row)[1], inputs)
+            return gaps[1:], ys[0], *notes
+        gaps, ys, notes = lax.scan(segment, starts[0], inputs)[1]
         return gaps[1:], ys[model.owners, np.arange(len(ts)) - edges[model.owners]], *notes
 
     def misfit(t: Array, y: Array, values: Array, weights: Array) -> Array:
         # `observe` need not have a finite derivative where nothing was observed.
-        y, own = jax.tree.map(lambda v: jnp.where(jnp.any(weights), v, frozen(v)), (y, fitted))
-        own, one_array = eqx.combine(own, args), record.layout.structure.num_nodes == 1
-        seen = observation(model.observe, t, state.unflatten(y), own, one_array)
-        return weights * jnp.where(weights > 0, record.layout.flatten(seen) - values, 0)
+        y, own = jax.tree.map(lambda v: jnp.where(jnp.any(weights), v, frozen(v)), (y, arrays))
+        observe = functions.observer(own)
+        seen = y if observe is None else model.observation.flatten(observe(t, y))
+        return weights * jnp.where(weights > 0, seen - values, 0)
 
-    starts = model.starts(x).astype(state.dtype)
-    gaps, ys, *notes = jax.vmap(trajectory)(record.ts, starts, model.dts)
-    misfits = jax.vmap(jax.vmap(misfit))(record.ts, ys, record.values, record.weights)
-    return Shot(misfits, gaps, ys, *notes)
+    members = stage.ts, model.starts(x).astype(state.dtype), model.dts
+    if len(stage.ts) == 1:
+        gaps, ys, *notes = _in_one_row(lambda member: trajectory(*member), members)
+    else:
+        gaps, ys, *notes = jax.vmap(trajectory)(*members)
+    misfits = jax.vmap(jax.vmap(misfit))(stage.ts, ys, model.values, stage.weights)
+    return Shot(misfits, stage.gap_factors * gaps, ys, *notes)
+
+
+def _in_one_row(function: Callable, rows: Any) -> Any:
+    results = function(jax.tree.map(lambda leaf: leaf[0], rows))
+    return jax.tree.map(lambda leaf: leaf[None], results)

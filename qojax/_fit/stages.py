@@ -6,14 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from .objective import Objective, Outcome, Point, state_sizes
-from .shooting import Model, Shooter
+from . import marquardt
+from .curvature import OUT_OF_ITERATIONS, Outcome
+from .objective import (
+    CHEAP_JACOBIAN,
+    Objective,
+    Point,
+    has_few_unknowns,
+    state_sizes,
+    tangent_count,
+)
+from .problem import Problem
 
 # A trajectory follows the data while its misfit is under this share of their variance.
 _CLOSE, _LOST = 0.02, 0.1
+_DECISIVE = 10.0  # a fall in χ² by which the data prefer another minimum to that of the guess
 _CANDIDATES, _AMPLE_DATA = 32, 24
 
-_UNJOINED = (
+UNJOINED = (
     "The segments fit, but no unbroken trajectory does: the record may be chaotic, or the model "
     "wrong. `args` and `y0` are those of the longest segments that fitted."
 )
@@ -24,28 +34,80 @@ class Search:
 
     def __init__(
         self,
-        model: Model,
-        guess: np.ndarray,
-        fit_y0: bool,
+        problem: Problem,
+        optimizer: Any,
         iterations: int,
         tolerance: float | None,
         report: Callable[[Point], None],
     ) -> None:
-        self._model, self._guess, self._fit_y0 = model, guess, fit_y0
-        self._shooter = Shooter()
-        self._left, self._tell, self.whole = iterations, report, self.objective()
+        self._problem, self._model, self._guess = problem, problem.model, problem.guess
+        self._left, self._tell, self._chosen = iterations, report, optimizer is not None
+        self._forward = has_few_unknowns(problem)
+        self._forward &= optimizer is None or tangent_count(problem) <= CHEAP_JACOBIAN
+        self.whole = self.objective()
         default = 1e-10 if self.whole.eps < 1e-10 else 1e-5
         self._tolerance = default if tolerance is None else tolerance
+        self._method: Any = marquardt
+        if optimizer is not None or not self._forward:
+            from . import lbfgs  # optax is slow to import
+            from . import optimizer as driver
+
+            self._method = lbfgs if optimizer is None else driver.Driver(optimizer, self.whole)
+
+        self._unbroken = self.whole(self._guess)
+        self.first = self._unbroken if self._model.segments == 1 else self._placed_starts()
+        self.misfits = [(self._unbroken if self._unbroken.ok else self.first).misfit]
 
     def objective(self, **stage: Any) -> Objective:
-        return Objective(self._model, self._shooter, self._guess, self._fit_y0, **stage)
+        return Objective(self._problem, self._forward, **stage)
 
-    def finish(self, method: Any, point: Point) -> Outcome:
-        return method.minimise(self.whole, point, self._left, self._tolerance, self._report)
+    def run(self) -> Outcome:
+        if self._chosen and self._model.segments == 1:
+            return self._finish(self.first)
+        if self._model.segments == 1:
+            return self._best_of_both(self._grow_horizon)
+        if self._chosen or not self._unbroken.ok:
+            return self._join_segments()
+        return self._best_of_both(self._join_segments)
 
-    def grow_horizon(self, method: Any, first: Point) -> Outcome:
+    def _best_of_both(self, staged: Callable[[], Outcome | None]) -> Outcome:
+        """A plain descent. Unless that follows the data, also a staged one, which must beat it."""
+        plain = self._finish(self._unbroken, max(self._left // 4, 1))
+        if self._follows_the_data(plain.point):
+            return self._resumed(plain)
+        own, self.misfits = self.misfits, self.misfits[:1]
+        other = staged()
+        others, self.misfits = self.misfits, own
+        if other is not None and other.message == UNJOINED and plain.point.value > _LOST:
+            self.misfits = others
+            return other
+        plain = self._resumed(plain)
+        if other is None or not self._beats(other.point, plain.point):
+            return plain
+        self.misfits = others
+        return self._resumed(other)
+
+    def _follows_the_data(self, point: Point) -> bool:
+        """Closely, or roughly and with residuals whose neighbours are unrelated, like noise."""
+        misfits, count = point.shot.misfits, np.count_nonzero(self._problem.record.weights)
+        related = abs(np.sum(misfits[:, 1:] * misfits[:, :-1])) * np.sqrt(count) > 2 * point.value
+        return point.value <= (_CLOSE if related else _LOST)
+
+    def _beats(self, point: Point, other: Point) -> bool:
+        freedom = max(np.count_nonzero(self._problem.record.weights) - self.whole.free.sum(), 1)
+        return other.value > point.value * (1 + min(_DECISIVE / freedom, 1))
+
+    def _finish(self, point: Point, iterations: int | None = None) -> Outcome:
+        iterations = self._left if iterations is None else iterations
+        return self._method.minimise(self.whole, point, iterations, self._tolerance, self._report)
+
+    def _resumed(self, outcome: Outcome) -> Outcome:
+        unfinished = outcome.message == OUT_OF_ITERATIONS and self._left
+        return self._finish(outcome.point) if unfinished else outcome
+
+    def _grow_horizon(self) -> Outcome | None:
         """Fit the start of the record, where a wrong rate has not yet become a wrong phase."""
-        ts, seen = np.asarray(self._model.record.ts), np.asarray(self._model.record.weights) > 0
+        ts, seen = self._problem.record.ts, self._problem.record.weights > 0
         position = (ts - ts[:, :1]) / (ts[:, -1:] - ts[:, :1])
         counts = seen.sum(-1)
         enough = min(self.whole.free.sum(), _AMPLE_DATA)
@@ -55,29 +117,24 @@ class Search:
             for window in windows
             if counts[window & (position > 0)].sum() >= enough
         ]
-        point = first
+        point = self.first
         for stage, following in itertools.pairwise(stages):
             if following(point.x).value > _CLOSE and (start := stage(point.x)).ok:
-                point = method.approach(stage, start, self._left // 8, self._report)
-        if point is first or not (start := self.whole(point.x)).ok:
-            return self.finish(method, first)
+                point = self._method.approach(stage, start, self._left // 8, self._report)
+        if point is self.first or not (start := self.whole(point.x)).ok:
+            return None
+        return self._finish(start, 2 * self._left // 3)
 
-        outcome = self.finish(method, start)
-        # Early noise can mislead, so a poor result gets a second try from the guess.
-        if outcome.point.value > min(_LOST, first.value):
-            return min(outcome, self.finish(method, first), key=lambda o: o.point.value)
-        return outcome
-
-    def place_starts(self, unbroken: Point) -> Point:
+    def _placed_starts(self) -> Point:
         """Start each segment from whichever likely state follows its part of the data best."""
-        model, apart = self._model, self.objective(run=1)
-        states, y0 = unbroken.shot.states, model.starts(self._guess)[:, :1]
+        model, record, apart = self._model, self._problem.record, self.objective(run=1)
+        states, y0 = self._unbroken.shot.states, model.starts(self._guess)[:, :1]
         states = np.where(np.isfinite(states), states, y0)
         picks = np.unique(np.linspace(0, model.edges[-1], _CANDIDATES).astype(int))
         candidates = [states[:, model.edges[:-1]], *(states[:, [pick]] for pick in picks)]
-        if model.observe is None:
-            seen = np.asarray(model.record.weights)[:, model.edges[:-1]] > 0
-            values = np.asarray(model.record.values)[:, model.edges[:-1]]
+        if not model.functions.has("observe"):
+            seen = record.weights[:, model.edges[:-1]] > 0
+            values = record.values[:, model.edges[:-1]]
             overwritten = [np.where(seen, values, starts) for starts in candidates]
             candidates = [*overwritten[: 1 if seen.all() else None], candidates[0]]
 
@@ -92,36 +149,39 @@ class Search:
             model.starts(x)[better], lowest[better] = model.starts(trial)[better], costs[better]
         return apart(x)
 
-    def join_segments(self, method: Any, point: Point, unbroken: Point) -> Outcome:
+    def _join_segments(self) -> Outcome:
         """Fit the segments with a penalty on their gaps, then join them in pairs until one is left.
 
         A joined segment starts where the one before it ends, so in the end there are no gaps.
         """
-        model, sizes = self._model, state_sizes(point)
+        model, point, sizes = self._model, self.first, state_sizes(self.first)
         # At weight 1, a gap as large as the state costs as much as missing a whole segment.
         unit = 1 / (sizes * np.sqrt(model.starts(point.x).size))
         runs = [2**level for level in range((model.segments - 1).bit_length())]
         for run, weight in [(1, 0.1), *((run, run) for run in runs)]:
             stage = self.objective(run=run, gap_factors=np.sqrt(weight) * unit)
             if not (start := stage(point.x)).ok:
-                return self._unjoined(point, unbroken)
-            found = method.approach(stage, start, self._left // 4, self._report)
+                return self._unjoined(point)
+            found = self._method.approach(stage, start, self._left // 4, self._report)
             if _is_lost(found, point):
-                return self._unjoined(point, unbroken)
+                return self._unjoined(point)
             point = found
         if not (start := self.whole(point.x)).ok:
-            return self._unjoined(point, unbroken)
-        outcome = self.finish(method, start)
+            return self._unjoined(point)
+        outcome = self._finish(start)
         if _is_lost(outcome.point, point):
-            return self._unjoined(point, unbroken)
-        return self.finish(method, unbroken) if unbroken.value < outcome.point.value else outcome
+            return self._unjoined(point)
+        return (
+            self._finish(self._unbroken) if self._unbroken.value < outcome.point.value else outcome
+        )
 
-    def _unjoined(self, point: Point, unbroken: Point) -> Outcome:
-        whole = self.whole(point.x)
-        return Outcome(unbroken if unbroken.misfit < point.misfit else whole, False, _UNJOINED)
+    def _unjoined(self, point: Point) -> Outcome:
+        whole, unbroken = self.whole(point.x), self._unbroken
+        return Outcome(unbroken if unbroken.misfit < point.misfit else whole, False, UNJOINED)
 
     def _report(self, point: Point) -> None:
         self._left -= 1
+        self.misfits.append(point.misfit)
         self._tell(point)
 
 

@@ -1,6 +1,7 @@
 """The user's functions, traced afresh at each call, so that a program is known by what it does."""
 
 import contextlib
+import dataclasses
 import itertools
 from collections.abc import Callable
 from functools import partial
@@ -103,6 +104,14 @@ class Functions:
             Trigger(given[name], _slopes(given[name], examples), given.get(f"{name}.reset"), *rest)
             for name, *rest in self.events
         )
+
+    def unobserved(self) -> "Functions":
+        kept = [i for i, name in enumerate(self.names) if name != "observe"]
+        traced = Together(self.traced.constants, tuple(self.traced.functions[i] for i in kept))
+        names, reading = (
+            tuple(name for name in x if name != "observe") for x in (self.names, self.reading_time)
+        )
+        return dataclasses.replace(self, traced=traced, names=names, reading_time=reading)
 
     def observer(self, parameters: list) -> Traced | None:
         return self.given(parameters, "observe").get("observe")

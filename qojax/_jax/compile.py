@@ -29,6 +29,11 @@ class _Constant:
 
 def call_compiled(function: Callable, *inputs: Any) -> Any:
     """`function(*inputs)` under `jit`, with every array traced."""
+    return compiled_for(function, *inputs)()
+
+
+def compiled_for(function: Callable, *inputs: Any) -> Callable:
+    """The same as a function of further arguments, which hold only arrays."""
     leaves, structure = jax.tree.flatten(inputs)
     arrays = list(filter(eqx.is_array, leaves))
     for array in arrays:
@@ -38,17 +43,17 @@ def call_compiled(function: Callable, *inputs: Any) -> Any:
                 "or let qojax.solve_batch(..., devices=mesh) spread the members."
             )
     kinds = tuple(x.shape if eqx.is_array(x) else _Constant(x) for x in leaves)
-    return _program(function, structure, kinds)(arrays)
+    return functools.partial(_program(function, structure, kinds), arrays)
 
 
 @functools.lru_cache(_MOST_PROGRAMS)
 def _program(function: Callable, structure: Any, kinds: tuple) -> Callable:
     """JAX frees an executable along with its jitted function, so each has its own."""
 
-    def solve(arrays: list) -> Any:
+    def solve(arrays: list, *further: Any) -> Any:
         rest = iter(arrays)
         leaves = [kind.value if isinstance(kind, _Constant) else next(rest) for kind in kinds]
-        return function(*jax.tree.unflatten(structure, leaves))
+        return function(*jax.tree.unflatten(structure, leaves), *further)
 
     return jax.jit(solve)
 

@@ -36,7 +36,8 @@ def _with_a_tangent(primals: tuple, tangents: tuple) -> tuple:
 
     def watched(inputs: tuple) -> tuple[Run, Any]:
         stepper, plan, y0, status = inputs
-        plan = plan._replace(clock=dataclasses.replace(plan.clock, tangent=tangent), guided=True)
+        clock = dataclasses.replace(plan.clock, tangent=tangent)
+        plan = plan._replace(clock=clock, guided=not plan.settings.forward_only)
         return _within_budget(stepper, plan, y0, status)
 
     return eqx.filter_jvp(watched, primals, tangents)

@@ -23,6 +23,8 @@ class Settings:
 
     checkpoints: int | None = eqx.field(static=True, default=None)
     tuned: bool = eqx.field(static=True, default=True)
+    # Values and forward derivatives come from one plain loop, which is half as much to compile.
+    forward_only: bool = eqx.field(static=True, default=False)
 
 
 class Ended(NamedTuple):
@@ -106,7 +108,10 @@ def iterate(
         state_size=max((leaf.size for leaf in jax.tree.leaves((state, one_input))), default=1),
         tuned=settings.tuned,
     )
-    (state, records), (info, noted) = run(program, operands)
+    if settings.forward_only:
+        _, (state, records), (info, noted) = program.first(Route(scans=False), *operands)
+    else:
+        (state, records), (info, noted) = run(program, operands)
     return Ended(state, info, records, noted)
 
 

@@ -10,10 +10,13 @@ from equinox.internal import unvmap_any
 from jax import Array, lax
 from jax.scipy.sparse.linalg import gmres
 
+from .._linalg.small_inverse import small_inverse
+
 _KRYLOV_TOLERANCE = 1e-4  # refinement does the rest
 _MOST_BICGSTAB_STEPS = 2000
 _GMRES_SIZE, _MOST_GMRES_RESTARTS = 40, 100
 _DIVERGED = 1e3
+_LARGEST_WRITTEN_OUT = 8  # up to here, calling LAPACK costs more than the solve
 
 Linear = Callable[[Array], Array]
 
@@ -63,6 +66,10 @@ def dense_inverse(jacobian: Linear, shift: Array, like: Array) -> Array:
 
 
 def by_lu(jacobian: Linear, shift: Array, like: Array) -> Linear:
+    if len(like) <= _LARGEST_WRITTEN_OUT:
+        identity = jnp.eye(len(like), dtype=like.dtype)
+        inverse = small_inverse(identity - shift * jax.vmap(jacobian, out_axes=1)(identity))
+        return lambda b: jnp.sum(inverse * b, 1)
     factors = lineax.LU().init(_operator(jacobian, shift, like), {})
     return lambda b: lineax.LU().compute(factors, b, {})[0]
 

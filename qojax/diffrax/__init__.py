@@ -1,10 +1,10 @@
-"""Projection inside `diffrax.diffeqsolve`. It needs Diffrax: `pip install "qojax[diffrax]"`."""
+"""Projection inside `diffrax.diffeqsolve`. It needs Diffrax."""
 
 try:
     import diffrax as _diffrax  # noqa: F401
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
-        '`qojax.diffrax` needs Diffrax: pip install "qojax[diffrax]"', name=error.name
+        '`qojax.diffrax` needs Diffrax: pip install "diffrax<0.8"', name=error.name
     ) from error
 
 from ._solver import Projected
