@@ -5,7 +5,7 @@ PINS ?=
 TESTS ?=
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench notebooks
+.PHONY: demo test lint docs bench notebooks
 
 demo: $(VENV)/.required
 	$(BIN)/python -m qojax
@@ -17,6 +17,10 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
+
+# Builds the manual into site/; any warning is an error.
+docs: $(VENV)/.dev
+	$(BIN)/python -m mkdocs build --strict
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks

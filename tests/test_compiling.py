@@ -50,7 +50,7 @@ import sys, qojax
 slow = {"optax", "optimistix", "lineax", "scipy", "matplotlib", "diffrax"}
 assert not slow & set(sys.modules), slow & set(sys.modules)
 from qojax import Fit, fit
-assert "optax" in sys.modules and fit is qojax.fit and "fit" in dir(qojax)
+assert not slow & set(sys.modules) and fit is qojax.fit and "fit" in dir(qojax)
 """
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr

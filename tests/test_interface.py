@@ -35,8 +35,11 @@ def test_public_names_are_pinned_and_documented():
     others = ["Fit", "Projection", "SolveError", "Status", "problems"]
     assert sorted(qojax.__all__) == sorted([*METHODS.split(), *SIGNATURES, *others])
     reference = (Path(__file__).parents[1] / "docs" / "reference.md").read_text(encoding="utf-8")
-    for name in [*qojax.__all__, *qojax.problems.__all__, *SIGNATURES["solve"].split()]:
-        assert f"`{name}" in reference, name
+    for name in qojax.__all__:
+        assert f"`{name}`" in reference or f"::: qojax.{name}\n" in reference, name
+    for function in ("solve", "fit"):
+        for name in SIGNATURES[function].split():
+            assert f"{name}: " in getattr(qojax, function).__doc__, name
 
 
 @pytest.mark.parametrize("name", SIGNATURES)

@@ -16,4 +16,6 @@ def test_notebook_runs(path, monkeypatch):
     assert path.stat().st_size < 600_000
     monkeypatch.setenv("QOJAX_QUICK", "1")
     monkeypatch.setenv("PYTHONPATH", str(path.parents[1]))
-    nbclient.NotebookClient(notebook, timeout=600, kernel_name="python3").execute()
+    nbclient.NotebookClient(notebook, timeout=600, kernel_name="python3").execute(
+        cwd=str(path.parent)
+    )

@@ -57,7 +57,7 @@ def solve_batch(
         args_axes: `vmap`'s `in_axes` for `args`; by default all members share them.
         devices: the devices, or a mesh, to spread the members over; by default all local ones.
         throw: raise if any member fails.
-        options: those of `solve`.
+        **options: those of `solve`.
     """
     check_option_names(options, solve_batch, keywords(solve))
     y0s = as_state(y0s, "y0s")

@@ -43,10 +43,13 @@ class Solution(eqx.Module):
     """The result of `solve`, or of `solve_batch` with the batch axis first in every field.
 
     Attributes:
-        ts, ys: the saved times and states, time axis first. What was not reached is NaN.
-        t_final, y_final: the last good time and state, after a failure too.
+        ts: the saved times; NaN where not reached. An eager `save_at="steps"` is trimmed.
+        ys: the states at those times, or what `observe` makes of them, time axis first.
+        t_final: the last good time, after a failure too.
+        y_final: the state there.
         status: a `Status` code.
-        stats: `steps`, `rejected`, `released` (steps whose dissipated functions had no root, and
+        stats: a dict, also readable by attribute, of
+            `steps`, `rejected`, `released` (steps whose dissipated functions had no root, and
             fell by themselves), `widened` (steps for which the default took more slopes),
             `orthogonal` (steps corrected along ∇G, which may move unlisted linear invariants),
             `overlong` (how many times too long a named strategy's corrections were; 0 if they did

@@ -56,24 +56,29 @@ def solve(
     It composes with `jit`, `vmap`, `grad`, `jvp` and `hessian`.
 
     Args:
-        f: `f(t, y, args)`, or a `Split` for stiff problems.
-        t_span: `(t0, t1)`; `t1 < t0` runs backward. With a terminal event `t1` may be infinite.
+        f: `f(t, y, args)`, any callable or Equinox module, or a `Split` for stiff problems.
+        t_span: `(t0, t1)`; `t1 < t0` runs backward, and `t1 == t0` returns `y0`. With a terminal
+            event `t1` may be infinite.
         y0: a scalar, array or pytree of arrays, real or complex. A list of numbers is one array.
         args: any pytree, handed to every function.
-        conserve: `G(t, y, args)` or a list of them, real or complex; held at its value at `t0`.
+        conserve: `G(t, y, args)` or a list of them, each a scalar or array, real or complex; held
+            at its value at `t0`.
         dissipate: the same form, real; each follows the step's own estimate of its change.
-        method: a tableau or its name. By default RK44 for fixed steps, Tsit5 for adaptive ones
-            (BSRK85 with `dissipate`), and ARK436 for a `Split`.
+        method: a tableau, or its name in any letter case. By default RK44 for fixed steps, Tsit5
+            for adaptive ones (BSRK85 with `dissipate`), and ARK436 for a `Split`.
         projection: the strategy. By default the paper's, with more slopes on steps where it would
             lose accuracy; for more than 32 invariants `Orthogonal()`.
-        dt: the fixed step size, or with tolerances the first try.
+        dt: the fixed step size: the grid is `t0 + n·dt`, and the last step is shortened. With
+            tolerances, the first try.
         steps: or that many equal steps.
-        rtol, atol: or adaptive steps, the default. `atol` may be shaped like `y0`; without it each
-            entry is controlled relative to its own size.
+        rtol: or the relative tolerance of adaptive steps, which are the default: 1e-8, or 1e-5 in
+            float32.
+        atol: their absolute tolerance, which may be shaped like `y0`. Without it each entry is
+            controlled relative to its own size.
         max_dt: the longest adaptive step. If `f` reads `t` or there is an event, the default finds
             a feature 1% of the span wide.
         max_steps: the most tries, rejected ones included; running out is a status.
-        save_at: None for the end, "steps" for `t0` and every step, or an array of times.
+        save_at: None for the end, "steps" for `t0` and every step, or sorted times inside the span.
         observe: `observe(t, y, args)`, any pytree: what `ys` holds in place of the state.
         dense: keep the steps, so that `evaluate` gives the state at any time.
         breaks: times at which `f` jumps or kinks, in any order. Steps end on them.

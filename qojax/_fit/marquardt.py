@@ -10,7 +10,7 @@ import numpy as np
 from .curvature import Exact, Outcome
 from .objective import Objective, Point, Report
 
-_ROUGH_TOLERANCE = 1e-3
+_ROUGH_TOLERANCE, _EXACT = 1e-3, 1e-9
 _VISIBLE = 1e-4  # a share of the value by which a step can be judged
 _LEAST_CAUTION = 1e-250
 
@@ -42,7 +42,7 @@ def approach(objective: Objective, point: Point, iterations: int, report: Report
     caution = 1.0
     for _ in range(iterations):
         steps = _Steps(objective, point, Exact(objective, point, point.movable))
-        if point.value < _ROUGH_TOLERANCE**3:
+        if point.value < _EXACT:
             break
         found, caution, _ = steps.search(max(caution, 1), _ROUGH_TOLERANCE)
         if found is None:

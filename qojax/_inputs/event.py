@@ -15,7 +15,7 @@ class Event(eqx.Module):
 
     A function that is zero at `t0` or after a reset has not crossed: its sign is that of its rate.
 
-    Args:
+    Attributes:
         function: returns one real number.
         direction: 1 for rising only, -1 for falling only, as the solve goes; 0 for both.
         terminal: True stops the solve, False goes on, and an integer n stops at the n-th time.

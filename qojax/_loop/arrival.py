@@ -27,6 +27,10 @@ class Arrival(NamedTuple):
     notes: Notes
     firing: Firing
 
+    def unwidened(self) -> tuple["Arrival", Array]:
+        notes, was = self.notes.unwidened()
+        return self._replace(notes=notes), was
+
 
 class _Step(NamedTuple):
     stepper: Stepper

@@ -132,13 +132,20 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
         records, running = tuple(saver.record(move) for saver in savers), status == RUNNING
         return Advance(after, info, decided, moved, running, records, slots, saved, longest, notes)
 
-    def replay(index: Array, state: State, info: Info, _: None, later: State, notes: Any) -> tuple:
+    def replay(
+        wide: bool, index: Array, state: State, info: Info, _: None, later: State, notes: Any
+    ) -> tuple:
+        """Widened steps are left to the `wide` replay, so that they do not slow a whole batch."""
+        decided = jnp.array(True)
+        if not wide:
+            notes, decided = notes.unwidened()
         own, interval = stepper.through(state.levels), propose(index, state, info)[0].interval
         if watcher is None:
             end = after = State(*own.replay(interval, state.y, later.y, notes))
         else:
             end, after = arrive(own, watcher.triggers, state, interval, notes)
-        return after, tuple(saver.record(Move(state, end, after, nothing)) for saver in savers)
+        records = tuple(saver.record(Move(state, end, after, nothing)) for saver in savers)
+        return (after, records), decided
 
     memory = clock.first_memory(stepper, y0)
     info = Info(
@@ -159,7 +166,7 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
         plan.loop,
         plan.settings,
         running=status == RUNNING,
-        replay=replay,
+        replays=[partial(replay, wide) for wide in (False, True)[not stepper.seldom_widens :]],
         report=plan.report,
         feedback=guide and (guide, lambda end, records: savers[0].guide(end, records[0])),
     )

@@ -42,7 +42,7 @@ def iterate(
     settings: Settings,
     running: Array,
     inputs: Any = None,
-    replay: Callable | None = None,
+    replays: Sequence[Callable] = (),
     report: Callable[[Any, Any], Array] | None = None,
     feedback: tuple[Any, Callable[[Any, Any], Any]] | None = None,
 ) -> Ended:
@@ -51,9 +51,10 @@ def iterate(
     A pass that it leaves undecided is made by `bodies[1]`. `state` and the records are
     differentiable in any mode and to any order; `info` is not.
 
-    Reverse mode differentiates `replay(index, state, info, input, next state, notes)`, which
-    returns the pass's state and record. A loop without `state` has none: it needs one body, whose
-    passes are independent and fill the slot of their index.
+    Reverse mode differentiates `replays[0](index, state, info, input, next state, notes)`, which
+    returns the pass's state and record, and whether it could decide; if not, `replays[1]`. A loop
+    without `state` has none: it needs one body, whose passes are independent and fill the slot of
+    their index.
 
     `report` is a pytree that is called now and then with the state before and after some passes,
     and returns a zero.
@@ -65,11 +66,11 @@ def iterate(
     one_input = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs)
     examples = jnp.zeros((), int), state, info, one_input
     traced = [trace(body, *examples) for body in bodies]
-    if replay is not None:
+    if replays:
         notes = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), traced[0].shapes.notes
         )
-        traced.append(trace(replay, *examples, state, notes))
+        traced += [trace(replay, *examples, state, notes) for replay in replays]
     traced = together(traced)
     operands, structure = jax.tree.flatten((traced, state, inputs, info, running, report))
 
@@ -95,7 +96,8 @@ def iterate(
         flags = jax.tree.unflatten(structure, [i in wanted for i in range(len(operands))])
         traced, state, inputs, info, running, _ = jax.tree.unflatten(structure, operands)
         start = Carry(state, info), running, inputs, passes
-        found = sweep_back(again, route, traced, *start, flags[0], cotangents, settings.checkpoints)
+        given = again, route, traced, len(replays) or 1
+        found = sweep_back(*given, *start, flags[0], cotangents, settings.checkpoints)
         leaves = jax.tree.leaves(found[0], is_leaf=lambda x: x is None) + jax.tree.leaves(found[1:])
         return [leaves[i] for i in wanted]
 

@@ -64,6 +64,7 @@ def sweep_back(
     loop: Loop,
     route: Route,
     bodies: Together,
+    replays: int,
     start: Carry,
     running: Array,
     inputs: Any,
@@ -72,10 +73,13 @@ def sweep_back(
     cotangents: tuple[Any, Any],
     checkpoints: int | None,
 ) -> _Cotangents:
-    """Cotangents of the `wanted` constants, the first state and the inputs."""
+    """Cotangents of the `wanted` constants, the first state and the inputs.
+
+    The last `replays` of the `bodies` undo a pass; a second does what the first cannot decide.
+    """
     of_state, of_records = cotangents
     varied, held = eqx.partition(bodies, wanted)
-    forward, zero, yes = bodies.each()[:-1], jnp.zeros((), int), jnp.array(True)
+    forward, zero, yes = bodies.each()[:-replays], jnp.zeros((), int), jnp.array(True)
     has_state = bool(jax.tree.leaves(start.state))
     forward = for_route(forward, route) if has_state else forward
     carry_bytes = route.lanes * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(start))
@@ -84,30 +88,35 @@ def sweep_back(
     if stretch and kept < loop.length:
         stretch = min(stretch, -(-kept // 4))
 
-    def pull_back(total: _Cotangents, index: Array, entry: _Entry, later: Any) -> _Cotangents:
+    def pull_back(place: int, total: _Cotangents, index: Array, entry: _Entry, later: Any) -> tuple:
+        """Also whether that replay could decide."""
+
         def replay(varied: Together, state: Any, one_input: Any) -> tuple:
-            function = partial(eqx.combine(varied, held).each()[-1], index, state, entry.carry.info)
+            body = eqx.combine(varied, held).each()[place]
+            function = partial(body, index, state, entry.carry.info, one_input)
             if has_state:
-                return function(one_input, later, entry.notes), entry.moved
-            result = function(one_input)
-            return (None, result.record), entry.moved & result.moved
+                results, decided = function(later, entry.notes)
+                return results, (entry.moved & decided, decided | ~entry.moved)
+            result = function()
+            return (None, result.record), (entry.moved & result.moved, yes)
 
         def of_record(rows: Any, slot: Array, saved: Array) -> Any:
             return jax.tree.map(lambda x: jnp.where(saved, x, 0), read(rows, slot))
 
         record = loop.for_each_store(of_record, of_records, entry.slot, entry.saved)
-        _, pull, moved = jax.vjp(
+        _, pull, (moved, decided) = jax.vjp(
             replay, varied, entry.carry.state, read(inputs, index), has_aux=True
         )
         constants, state, one_input = pull((total.state, record))
         # Selected, not multiplied: a pass that failed may have NaN derivatives.
         constants = select(moved, constants, _zeros(constants))
         one_input = select(moved, one_input, read(total.inputs, index))
-        return _Cotangents(
+        total = _Cotangents(
             jax.tree.map(jnp.add, total.constants, constants),
             select(moved, state, total.state),
             write(total.inputs, one_input, index),
         )
+        return total, decided
 
     def undo(total: _Cotangents, first: Array, end: Array, entry_at: Callable, last: Any) -> Any:
         """Undo the passes from `first` to `end`, which left the state `last`."""
@@ -116,12 +125,16 @@ def sweep_back(
             index = jnp.maximum(end - 1 - this.index, first)
             entry = entry_at(index)
             entry = entry._replace(moved=entry.moved & (this.index < end - first))
-            total = this.body(data[0], index, entry, data[1])
+            total, decided = this.body(data[0], index, entry, data[1])
             # This run may have ended sooner than the first, and left no entry for a later pass.
-            return (total, select(entry.moved, entry.carry.state, data[1])), yes, yes
+            undone = total, select(entry.moved, entry.carry.state, data[1])
+            if replays == 1:
+                return undone, yes, yes
+            return select(this.active & decided, undone, data), decided, yes
 
         progress = Progress(zero, zero, yes, (total, last))
-        return run_passes(undo_pass, [pull_back], progress, end - first, stretch, route).data[0]
+        ways = [partial(pull_back, place) for place in range(-replays, 0)]
+        return run_passes(undo_pass, ways, progress, end - first, stretch, route).data[0]
 
     def one_segment(schedule: _Schedule) -> _Schedule:
         """From the top checkpoint, go on to the next; or if all that is left fits, undo it."""

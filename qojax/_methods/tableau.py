@@ -29,7 +29,7 @@ class Tableau(eqx.Module):
             the error. Adaptive steps need them.
         name: What messages call the method.
 
-    Example:
+    Examples:
         >>> Tableau(a=[[], [1 / 2], [-1, 2]], b=[1 / 6, 2 / 3, 1 / 6], name="Kutta")
         Tableau(name='Kutta', stages=3, order=3)
     """

@@ -38,6 +38,11 @@ class Notes(NamedTuple):
     terms: Float[Array, " l"] | None  # the size of G's terms, also for the next step
     tally: Tally | None
 
+    def unwidened(self) -> tuple["Notes", Array]:
+        """For a replay that knows no widening; also whether that suits this step."""
+        assert self.tally is not None and self.tally.widened is not None
+        return self._replace(tally=self.tally._replace(widened=None)), ~self.tally.widened
+
 
 class Outcome(NamedTuple):
     t: Float[Array, ""]
@@ -71,6 +76,10 @@ class Stepper(eqx.Module):
         if not all(isinstance(f, Traced) and not f.jaxpr.effects for f in functions):
             return ("branching",)
         return ("lean",) if self.lean_only else ("lean", "reference")
+
+    @property
+    def seldom_widens(self) -> bool:
+        return self.strategy._widens() and self.modes == ("lean", "reference")
 
     @property
     def first_terms(self) -> Array | None:

@@ -19,16 +19,27 @@ class Step(NamedTuple):
     """A finished Runge-Kutta step, before projection.
 
     States are flat real vectors of length m, divided by the strategy's `scale` if it has one.
+
+    Attributes:
+        t: the time at the start.
+        h: the step size, negative when running backward.
+        start: the state at the start.
+        y: the result to be corrected.
+        slopes: the K_i, as rows.
+        gradients: ∇G_j(y) as rows, each divided by the size of G_j's terms.
+        residuals: G_j(y) less its target, divided likewise.
+        rank: how many of the invariants are independent and nonlinear at `y0`.
+        tableau: the method.
     """
 
-    t: Float[Array, ""]  # at the start
-    h: Float[Array, ""]  # negative when running backward
+    t: Float[Array, ""]
+    h: Float[Array, ""]
     start: Float[Array, " m"]
-    y: Float[Array, " m"]  # the result to be corrected
+    y: Float[Array, " m"]
     slopes: Float[Array, "s m"]
-    gradients: Float[Array, "l m"]  # ∇G_j(y), each divided by the size of G_j's terms
-    residuals: Float[Array, " l"]  # G_j(y) - target_j, divided likewise
-    rank: Int[Array, ""]  # how many of the invariants are independent and nonlinear
+    gradients: Float[Array, "l m"]
+    residuals: Float[Array, " l"]
+    rank: Int[Array, ""]
     tableau: Tableau | AdditiveTableau
 
 
@@ -62,7 +73,10 @@ class Projection(eqx.Module):
         """Search directions as rows, of any length. Zero and dependent rows are ignored."""
 
     def stretches(self, step: Step) -> Float[Array, " k"] | None:
-        """For relaxation: what a unit of each λ_j adds to γ, the factor on the step's length."""
+        """For relaxation: what a unit of each λ_j adds to γ, the factor on the step's length.
+
+        Defining it makes the strategy a relaxation, which moves the time.
+        """
         return None
 
     def capacity(self, tableau: Tableau | AdditiveTableau) -> int | None:

@@ -13,7 +13,7 @@ class Split(eqx.Module):
 
     Calling it gives that sum, so it also serves wherever a plain `f` does.
 
-    Args:
+    Attributes:
         explicit: the non-stiff part, or None if there is none.
         implicit: the stiff part. JAX must be able to differentiate it in forward mode.
         solve: optional `solve(t, y, shift, b, args)`, returning x with x - shift * J x = b, where J

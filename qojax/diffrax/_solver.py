@@ -44,9 +44,9 @@ class Projected(diffrax.AbstractWrappedSolver):
         dissipate: the same form, real; each follows the step's own estimate of its change.
         projection: any strategy but relaxation; by default `qojax.QuasiOrthogonal()`.
 
-    Example:
-        solver = Projected(diffrax.Tsit5(), conserve=energy)
-        diffrax.diffeqsolve(diffrax.ODETerm(f), solver, 0, 10, 0.1, y0)
+    Examples:
+        >>> solver = Projected(diffrax.Tsit5(), conserve=energy)
+        >>> diffrax.diffeqsolve(diffrax.ODETerm(f), solver, 0, 10, 0.1, y0)
     """
 
     solver: Any  # pyright: ignore[reportIncompatibleVariableOverride]

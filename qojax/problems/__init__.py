@@ -1,9 +1,10 @@
 """Ready test problems, with their invariants and, where known, exact solutions.
 
-Example:
-    p = qojax.problems.kepler(eccentricity=0.5)
-    sol = qojax.solve(p.f, p.t_span, p.y0, args=p.args, conserve=p.conserve, dt=0.01)
-    error = sol.y_final - p.exact(p.t_span[1])
+```python
+p = qojax.problems.kepler(eccentricity=0.5)
+sol = qojax.solve(p.f, p.t_span, p.y0, args=p.args, conserve=p.conserve, dt=0.01)
+error = sol.y_final - p.exact(p.t_span[1])
+```
 """
 
 from ._chains import rigid_chain, spin_chain

@@ -12,7 +12,7 @@ class Orthogonal(Projection):
 
     It holds any number of invariants: beyond 32 it does not form their Jacobian.
 
-    Args:
+    Attributes:
         scale: typical sizes of the state's components, as for `QuasiOrthogonal`.
     """
 

@@ -28,7 +28,7 @@ class QuasiOrthogonal(Projection):
 
     This is the shortest correction that keeps every linear invariant, and it keeps the step size.
 
-    Args:
+    Attributes:
         basis: how the slopes are factored: "qr" (`jnp.linalg.qr` at every step), "gram-schmidt"
             (never a library call) or "auto", which is the fastest. All give the same steps.
         scale: typical sizes of the state's components, shaped like `y0` or a prefix of it.
