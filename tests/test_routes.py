@@ -13,7 +13,7 @@ from systems import rotation, squared_norm
 import qojax
 from qojax._jax import loop_primitive, route
 from qojax._jax.tuned.one_kernel import NEEDS_HINT
-from qojax._projection.problem import Tally
+from qojax._projection.problem import Counters
 from qojax._projection.stepper import Stepper
 
 MATRIX = np.array([[3.0, 1, 0], [1, 4, 1], [0, 1, 5]])
@@ -183,14 +183,14 @@ def test_the_reference_takes_the_hard_steps_of_hard_members(
     step, expand = Stepper.__call__, loop_primitive._expand
 
     def counted(hard):
-        return Tally(jnp.array(hard), None, None, None)
+        return Counters(jnp.array(hard), None, None, None)
 
     def counting_hard_steps(self, mode, *arguments):
         outcome = step(self, mode, *arguments)
-        return outcome._replace(notes=outcome.notes._replace(tally=counted(mode != "lean")))
+        return outcome._replace(notes=outcome.notes._replace(counters=counted(mode != "lean")))
 
     monkeypatch.setattr(Stepper, "__call__", counting_hard_steps)
-    monkeypatch.setattr(Stepper, "blank_tally", property(lambda _: counted(False)))
+    monkeypatch.setattr(Stepper, "blank_counters", property(lambda _: counted(False)))
     if platform == "accelerator":  # its code, run on the CPU, with groups of two
         monkeypatch.setattr(lax, "platform_dependent", lambda *x, cpu, default: default(*x))
         monkeypatch.setattr(route, "_ACCELERATOR_GROUP", 4)

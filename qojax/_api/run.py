@@ -15,7 +15,7 @@ from .._loop.control import integrate_adaptively
 from .._loop.integrate import integrate
 from .._loop.records import Run, State
 from .._projection.invariants import drift_rates
-from .._projection.problem import Tally
+from .._projection.problem import Counters
 from .._projection.stepper import Stepper
 from .._status import RUNNING, Status
 from . import progress
@@ -58,17 +58,17 @@ def run(request: Request, y0: Any, parameters: list) -> Solution:
 
 
 def _stats(stepper: Stepper, run: Run) -> Stats:
-    info, tally = run.info, run.info.tally or Tally(None, None, None, None)
+    info, counters = run.info, run.info.counters or Counters(None, None, None, None)
     none, overlong = jnp.zeros_like(info.steps), jnp.zeros_like(info.max_correction)
-    if tally.corrected is not None and tally.allowed is not None:
-        ratio = tally.corrected / tally.allowed
+    if counters.corrected is not None and counters.allowed is not None:
+        ratio = counters.corrected / counters.allowed
         overlong = jnp.where(ratio > _CLEARLY_HARMFUL, ratio, 0)
     along_gradients = stepper.manifold is not None and stepper.strategy._needs_no_jacobian()
     return Stats(
         steps=info.steps,
         rejected=none if info.rejected is None else info.rejected,
-        released=none if tally.released is None else tally.released,
-        widened=none if tally.widened is None else tally.widened,
+        released=none if counters.released is None else counters.released,
+        widened=none if counters.widened is None else counters.widened,
         orthogonal=info.steps if along_gradients else none,
         overlong=overlong,
         max_correction=info.max_correction,

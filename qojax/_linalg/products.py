@@ -5,7 +5,7 @@ full precision on GPUs, whose matrix units default to TF32.
 """
 
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 
 import jax.numpy as jnp
@@ -16,6 +16,8 @@ from jaxtyping import Float
 from .._jax.hints import sums
 
 _MOST_TERMS_WRITTEN_OUT = 16
+
+Linear = Callable[[Array], Array]
 
 
 def dot(rows: Float[Array, "... m"], vector: Float[Array, "... m"]) -> Float[Array, "..."]:

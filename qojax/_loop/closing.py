@@ -21,6 +21,6 @@ def close(stepper: Stepper, clock: Clock, run: Run, settings: Settings) -> Run:
     status = jnp.where(wanted, step.status, info.status)
     return run._replace(
         end=select(moved, State(t1, y), start),
-        info=info.counting(moved, diagnostics, step.tally)._replace(status=status),
+        info=info.counting(moved, diagnostics, step.counters)._replace(status=status),
         closing_step=(moved, diagnostics),
     )

@@ -139,13 +139,7 @@ class Watcher(eqx.Module):
         unmoved = free._replace(side=watch.side, on_root=watch.on_root)
         after = select(stands, free, select(accepted, again, unmoved))
 
-        # A reset may turn the state back from its root, but not the time.
-        of_state = np.array([reads(x.function.jaxpr, -1) for x in self.triggers])
-        stays_near = goes_on & jnp.any(fired & self.resets & of_state)
-        delay = jnp.sign(stages.h) * jnp.minimum(
-            _delay(end, fired, stays_near), 16 * tick + length / 64
-        )
-        nudge = delay.astype(stages.t.dtype), jnp.where(delay != 0, delay * slope, 0)
+        nudge = self._nudge(stages, slope, end, fired, goes_on, 16 * tick + length / 64)
         bands = jnp.maximum(_TOGETHER * band, jnp.where(fired, 2 * abs(end.value), 0))
         is_node, firing = (watch.length == 0) | jnp.any(fired), Firing(fired, goes_on, nudge)
         return Sighting(after, stands, is_node, status, firing, recorded, bands)
@@ -161,6 +155,15 @@ class Watcher(eqx.Module):
         side = jnp.where(stays, jnp.where(fired, -watch.side, watch.side), jnp.sign(now))
         anew = watch._replace(side=side, on_root=on_root, blur=jnp.where(on_root, watch.blur, 0))
         return select(goes_on & jnp.any(fired & self.resets), anew, watch)
+
+    def _nudge(
+        self, stages: Stages, slope: Array, end: Reading, fired: Array, goes_on: Array, most: Array
+    ) -> tuple[Array, Array]:
+        """A reset may turn the state back from its root, but not the time."""
+        of_state = np.array([reads(x.function.jaxpr, -1) for x in self.triggers])
+        stays_near = goes_on & jnp.any(fired & self.resets & of_state)
+        delay = jnp.sign(stages.h) * jnp.minimum(_delay(end, fired, stays_near), most)
+        return delay.astype(stages.t.dtype), jnp.where(delay != 0, delay * slope, 0)
 
     def _nearest(self, stepper: Stepper, stages: Stages, side: Array, at_the_end: Array) -> Array:
         points = zip(stepper.tableau.c, stages.times, stages.states, strict=True)

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._jax.trees import frozen, select
+from .._jax.trees import frozen
 from .._projection.project import Mode
 from .._projection.stepper import Diagnostics, Stepper
 from .._projection.stopping import StoppingStepper
-from .._status import CLOSING, RUNNING, UNDECIDED, Status
-from .arrival import Arrival, arrive
+from .._status import RUNNING, UNDECIDED, Status
+from .arrival import arrive
+from .attempt import RELAXED_SLACK, Attempt
 from .clocks import Clock, Grid, Proposal
 from .closing import close
 from .events import Watcher
@@ -23,8 +24,6 @@ from .loop import Settings, iterate
 from .records import Info, Mark, Move, Run, State
 from .saving import Saver
 
-# A relaxed step ends near the time it aims at, within this share of its length.
-_RELAXED_SLACK = 1e-2
 _PASSES_FOR_A_STEP, _PASSES_FOR_AN_EVENT = 8, 256  # at most, on average
 
 
@@ -53,7 +52,7 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
     """The end of the run, and what each saver saved. `status` is RUNNING, or why not to start."""
     clock, savers, landings, watcher = plan[:4]
     start, zero, guide = _start(stepper, plan, y0), jnp.zeros((), int), None
-    slack, stops = _RELAXED_SLACK if stepper.moves_time else 0, isinstance(stepper, StoppingStepper)
+    slack, stops = RELAXED_SLACK if stepper.moves_time else 0, isinstance(stepper, StoppingStepper)
     nothing = Diagnostics(*[jnp.zeros((), y0.dtype)] * 4)
     if plan.guided:
         nodes = savers[0].guide(start, savers[0].record(Move(start, start, start, nothing)))
@@ -73,64 +72,42 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
         return watcher.shortened(proposal, info.watch) if watcher else proposal, known, aim
 
     def body(mode: Mode, index: Array, state: State, info: Info, _: None) -> Advance:
-        (interval, last, cut_short, cut), known, aim = propose(index, state, info)
-        own = stepper.through(state.levels)
+        proposal, known, aim = propose(index, state, info)
+        own, interval = stepper.through(state.levels), proposal.interval
         # Where an event ends the step is known only afterwards, and so is its derivative.
         take, over, y = frozen((own, interval, state.y)) if watcher else (own, interval, state.y)
         outcome = take(mode, over, y, info.terms)
         accepted, status, memory, judged = clock.judge(
-            frozen(own), mode == "lean", frozen(outcome), info.memory, known, cut
+            frozen(own), mode == "lean", frozen(outcome), info.memory, known, proposal.cut
         )
-        end = after = state._replace(t=outcome.t, y=outcome.y)
-        rejected = ~accepted & (status == Status.SUCCESS.value)
-        notes, watch, is_node, recorded = outcome.notes, None, True, None
-
+        end = state._replace(t=outcome.t, y=outcome.y)
+        verdict = accepted, ~accepted & (status == Status.SUCCESS.value), status
+        step = Attempt(state, end, end, outcome.notes, *verdict, proposal.last, memory)
         if watcher is not None:
-            seen = frozen(watcher).look(take, outcome, accepted, info.watch)
-            notes = Arrival(outcome.t, outcome.y, notes, seen.firing.before(frozen(clock), after.t))
-            end, after = arrive(own, watcher.triggers, state, interval, notes)
-            watch, recorded = frozen(watcher).after_resets(seen, *frozen(after[:2])), seen.recorded
-            memory = select(accepted & ~seen.stands, info.memory, memory)
-            accepted, status = seen.stands, jnp.where(seen.status > 0, seen.status, status)
-            is_node, last = seen.is_node, last | (after.t == clock.t1)
-            if state.mark is not None:
-                aim = jnp.where(info.watch.length > 0, aim, after.t)
-                after = after._replace(mark=frozen(Mark(aim, watch.counts.sum().astype(aim.dtype))))
-
-        closing = jnp.array(False)
-        if stepper.moves_time:
-            # A relaxed step cannot end on a given time, so another kind of step has to.
-            beyond = clock.direction * (after.t - clock.t1) > 0
-            closing = closing if stops else (cut_short & ~rejected) | (accepted & beyond)
-            last = after.t == clock.t1
-        if guide is not None:  # it knows where the run ends
-            closing &= jnp.isnan(guide.stop)
-            last |= guide.has_ended(clock, after.t, slack * abs(interval.h))
-            closing |= guide.has_ended(clock, state.t, 0)
-
-        moved, decided = accepted & ~closing, outcome.decided & judged
-        status = jnp.where((status == Status.SUCCESS.value) & ~(moved & last), RUNNING, status)
-        status = jnp.where(closing, CLOSING, status)
+            step = step.with_events(watcher, own, clock, info, interval, outcome, aim)
+        moved, status = step.ending(stepper, clock, proposal, guide)
+        decided = outcome.decided & judged
         if stepper.modes == ("lean",):
             status, moved = jnp.where(decided, status, UNDECIDED), moved & decided
             decided = jnp.array(True)
-        move = Move(state, end, after, outcome.diagnostics, moved, moved & is_node, recorded)
+        move = Move(*step[:3], outcome.diagnostics, moved, moved & step.is_node, step.recorded)
         places = [x.place(index, at, move) for x, at in zip(savers, info.cursors, strict=True)]
         slots, saved, cursors = zip(*places, strict=True)
-        counted = info.counting(moved, outcome.diagnostics, outcome.notes.tally)
+        counted = info.counting(moved, outcome.diagnostics, outcome.notes.counters)
         longest = counted.max_correction > info.max_correction if stepper.conserves else None
         steps = info.steps + move.is_node
-        rejected = None if info.rejected is None else info.rejected + rejected
+        rejected = None if info.rejected is None else info.rejected + step.rejected
         if watcher is not None:  # then the loop itself is longer
             spent = steps + (0 if rejected is None else rejected) >= plan.length
             spent &= (status == RUNNING) & (guide is None or jnp.isnan(guide.stop))
             status = jnp.where(spent, Status.MAX_STEPS.value, status)
         info = Info(
-            *(status, steps, rejected, counted.tally, counted.max_correction),
-            *(outcome.notes.terms, memory, cursors, watch),
+            *(status, steps, rejected, counted.counters, counted.max_correction),
+            *(outcome.notes.terms, step.memory, cursors, step.watch),
         )
         records, running = tuple(saver.record(move) for saver in savers), status == RUNNING
-        return Advance(after, info, decided, moved, running, records, slots, saved, longest, notes)
+        saving = records, slots, saved, longest, step.notes
+        return Advance(step.after, info, decided, moved, running, *saving)
 
     def replay(
         wide: bool, index: Array, state: State, info: Info, _: None, later: State, notes: Any
@@ -152,7 +129,7 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
         status=zero + status,
         steps=zero,
         rejected=None if memory is None else zero,
-        tally=jax.tree.map(lambda x: zero if x.dtype == bool else x, stepper.blank_tally),
+        counters=jax.tree.map(lambda x: zero if x.dtype == bool else x, stepper.blank_counters),
         max_correction=jnp.zeros((), y0.dtype),
         terms=stepper.first_terms,
         memory=memory,
@@ -172,7 +149,7 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
     )
     status = jnp.where(info.status == RUNNING, Status.MAX_STEPS.value, info.status)
     run = Run(start, most_corrected, end, end, info._replace(status=status), None)
-    if stepper.moves_time and not stops:
+    if stepper.needs_closing_step:
         run = close(stepper.at_fixed_time(), clock, run, plan.settings)
     results = []
     for saver, own, cursor in zip(savers, records, info.cursors, strict=True):

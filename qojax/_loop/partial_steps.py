@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._jax.trees import frozen
-from .._projection.problem import Tally
+from .._projection.problem import Counters
 from .._projection.project import Mode
 from .._projection.stepper import Diagnostics, Stepper
 from .._stages.explicit import Interval, Stages
@@ -30,7 +30,7 @@ class Partial(NamedTuple):
     ys: Array  # NaN where not wanted, or failed
     diagnostics: Diagnostics | None
     status: Array  # the worst
-    tally: Tally | None
+    counters: Counters | None
 
 
 def partial_steps(
@@ -68,7 +68,9 @@ def partial_steps(
         if len(modes) == 1:
             status, decided = jnp.where(decided, status, UNDECIDED), yes
         sound, info = status == Status.SUCCESS.value, (jnp.maximum(info[0], status), notes.terms)
-        notes = notes._replace(tally=jax.tree.map(lambda x: x.astype(outcome.y.dtype), notes.tally))
+        notes = notes._replace(
+            counters=jax.tree.map(lambda x: x.astype(outcome.y.dtype), notes.counters)
+        )
         record = outcome.y, notes, outcome.diagnostics if diagnose else None
         return Advance(None, info, decided, sound, index + 1 < wanted, record, index, sound)
 
@@ -81,11 +83,11 @@ def partial_steps(
         """With the roots known, no Newton iteration is differentiated or repeated."""
         start, t, y, notes = job
         sound = ~jnp.isnan(notes.stretch)  # records are floats, and NaN where a step failed
-        notes = notes._replace(tally=jax.tree.map(lambda x: x > 0, notes.tally))
+        notes = notes._replace(counters=jax.tree.map(lambda x: x > 0, notes.counters))
         y = stepper.through(start.levels).replay(interval(start, t, sound), start.y, y, notes)[1]
         return Advance(None, None, yes, sound, index + 1 < wanted, y, index, sound)
 
     if projects:
         jobs = starts, ends, ys, notes
         ys = iterate([again], None, None, loop, settings, wanted > 0, jobs).records
-    return Partial(ys, diagnostics, status, jax.tree.map(jnp.nansum, notes.tally))
+    return Partial(ys, diagnostics, status, jax.tree.map(jnp.nansum, notes.counters))

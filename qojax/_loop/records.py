@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._projection.problem import Tally
+from .._projection.problem import Counters
 from .._projection.stepper import Diagnostics
 
 
@@ -46,21 +46,21 @@ class Info(NamedTuple):
     status: Array
     steps: Array
     rejected: Array | None
-    tally: Tally | None
+    counters: Counters | None
     max_correction: Array
     terms: Array | None  # the stepper's
     memory: Any  # the clock's
     cursors: tuple  # the savers'
     watch: Any  # the watcher's
 
-    def counting(self, moved: Array, diagnostics: Diagnostics, tally: Tally | None) -> "Info":
+    def counting(self, moved: Array, diagnostics: Diagnostics, counters: Counters | None) -> "Info":
         longer = moved & (diagnostics.correction > self.max_correction)
         return self._replace(
             steps=self.steps + moved,
-            tally=jax.tree.map(
+            counters=jax.tree.map(
                 lambda total, x: total + jnp.where(moved, x, 0).astype(total.dtype),
-                self.tally,
-                tally,
+                self.counters,
+                counters,
             ),
             max_correction=jnp.where(longer, diagnostics.correction, self.max_correction),
         )

@@ -113,7 +113,7 @@ def lean_root(problem: Problem, known_terms: Array) -> Root:
         angle=angle_between(gradients[0] * problem.scale / terms[0], move / problem.scale / size),
         iterations=found.iterations.astype(int),
         terms=known_terms,
-        tally=problem.blank_tally,
+        counters=problem.blank_counters,
     )
     if paired.along_gradients or not (problem.watched or problem.strategy._widens()):
         return root

@@ -106,8 +106,8 @@ def matrix_free_root(problem: Problem) -> Root:
         )
 
     def unfinished(last: _Iterate) -> Array:
-        hopeful = (last.iterations < _MOST_ITERATIONS) & (last.setbacks < 3)
-        return stages.usable & hopeful & (last.roundings > CONVERGED)
+        progressing = (last.iterations < _MOST_ITERATIONS) & (last.setbacks < 3)
+        return stages.usable & progressing & (last.roundings > CONVERGED)
 
     start = _Iterate(base.y, residual, roundings(residual), jnp.array(0), jnp.array(0))
     found = lax.while_loop(unfinished, by_the_diagonal, start)._replace(setbacks=start.setbacks)
@@ -132,7 +132,7 @@ def matrix_free_root(problem: Problem) -> Root:
         angle=angle_between(first / problem.scale, move / problem.scale),
         iterations=found.iterations,
         terms=None,
-        tally=problem.blank_tally,
+        counters=problem.blank_counters,
     )
 
 

@@ -24,7 +24,7 @@ HARMLESS_MOVE = 32.0
 MOST_LEAN_INVARIANTS = 6
 
 
-class Tally(NamedTuple):
+class Counters(NamedTuple):
     """What a solve adds up over its steps. None marks what cannot occur in it."""
 
     released: Array | None  # the dissipated functions had no root, and were left to fall
@@ -33,10 +33,10 @@ class Tally(NamedTuple):
     allowed: Array | None  # the length up to which it would do no harm
 
 
-def blank_tally(manifold: Manifold, strategy: Projection, watched: bool) -> Tally:
+def blank_counters(manifold: Manifold, strategy: Projection, watched: bool) -> Counters:
     no, length = jnp.array(False), jnp.zeros((), manifold.levels.dtype) if watched else None
     released = no if manifold.invariants.dissipated.any() else None
-    return Tally(released, no if strategy._widens() else None, length, length)
+    return Counters(released, no if strategy._widens() else None, length, length)
 
 
 class Root(NamedTuple):
@@ -47,13 +47,13 @@ class Root(NamedTuple):
     angle: Float[Array, ""]  # degrees between the line of the correction and the first ∇G
     iterations: Int[Array, ""]
     terms: Float[Array, " l"] | None  # the size of G's terms, for later steps to go by
-    tally: Tally
+    counters: Counters
 
     def measured(self, squared_move: Array, squared_allowance: Array) -> "Root":
         corrected, allowed = (
             jnp.where(self.significant, jnp.sqrt(x), 0) for x in (squared_move, squared_allowance)
         )
-        return self._replace(tally=self.tally._replace(corrected=corrected, allowed=allowed))
+        return self._replace(counters=self.counters._replace(corrected=corrected, allowed=allowed))
 
 
 class Problem(eqx.Module):
@@ -108,8 +108,8 @@ class Problem(eqx.Module):
         return summing_loss(len(self.stages.y))
 
     @property
-    def blank_tally(self) -> Tally:
-        return blank_tally(self.manifold, self.strategy, self.watched)
+    def blank_counters(self) -> Counters:
+        return blank_counters(self.manifold, self.strategy, self.watched)
 
     def view(self, y: Array, residual: Array, gradients: Array, terms: Array) -> Step:
         """What a strategy is shown."""

@@ -33,8 +33,8 @@ def project(problem: Problem, mode: Mode, terms: Array | None) -> Root:
             needed = problem.stages.usable & ~lean.succeeded
             again = lambda: select(needed, _careful_root(fixed), lean)  # noqa: E731
             root = lax.cond(unvmap_any(needed), again, lambda: lean)
-    widened = None if mode == "lean" else root.tally.widened
-    known = Known(root.point, root.terms, root.tally.released, widened)
+    widened = None if mode == "lean" else root.counters.widened
+    known = Known(root.point, root.terms, root.counters.released, widened)
     return root._replace(point=with_derivative(known, problem))
 
 
@@ -52,7 +52,7 @@ def _careful_root(problem: Problem) -> Root:
 
     def attempt(widened: Array) -> Root:
         root = reference_root(widened_if(widened, problem))
-        return root._replace(tally=root.tally._replace(widened=widened))
+        return root._replace(counters=root.counters._replace(widened=widened))
 
     def improved(tried: tuple[Array, Root]) -> tuple[Array, Root]:
         root = attempt(tried[0] > 0)

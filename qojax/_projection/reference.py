@@ -33,7 +33,7 @@ def reference_root(problem: Problem) -> Root:
     terms = manifold.terms_at(equations.t, stages.y)
     sizes = measured(problem, start, terms)
     unit, dissipated = sizes.inverse_state, manifold.invariants.dissipated
-    tally = problem.blank_tally
+    counters = problem.blank_counters
 
     def judged(found: Iterate, released: Array) -> Root:
         move, step = (found.point.y - stages.y) * unit, (stages.y - stages.start) * unit
@@ -61,7 +61,7 @@ def reference_root(problem: Problem) -> Root:
             ),
             iterations=found.iterations,
             terms=jnp.minimum(terms, own),
-            tally=tally._replace(released=released) if dissipated.any() else tally,
+            counters=counters._replace(released=released) if dissipated.any() else counters,
         )
 
     def attempt(released: Array) -> Root:

@@ -18,7 +18,7 @@ from .derivative import Known, with_derivative
 from .equations import Point
 from .invariants import Manifold
 from .lean import has_lean_projection
-from .problem import Problem, Tally, blank_tally
+from .problem import Counters, Problem, blank_counters
 from .project import Mode, project
 from .strategies.quasi_orthogonal import at_fixed_time
 from .strategy import Projection
@@ -36,12 +36,12 @@ class Notes(NamedTuple):
 
     stretch: Float[Array, ""]
     terms: Float[Array, " l"] | None  # the size of G's terms, also for the next step
-    tally: Tally | None
+    counters: Counters | None
 
     def unwidened(self) -> tuple["Notes", Array]:
         """For a replay that knows no widening; also whether that suits this step."""
-        assert self.tally is not None and self.tally.widened is not None
-        return self._replace(tally=self.tally._replace(widened=None)), ~self.tally.widened
+        assert self.counters is not None and self.counters.widened is not None
+        return self._replace(counters=self.counters._replace(widened=None)), ~self.counters.widened
 
 
 class Outcome(NamedTuple):
@@ -86,12 +86,17 @@ class Stepper(eqx.Module):
         return None if self.manifold is None else self.manifold.carried_terms
 
     @property
-    def blank_tally(self) -> Tally | None:
-        return self.manifold and blank_tally(self.manifold, self.strategy, self.watched)
+    def blank_counters(self) -> Counters | None:
+        return self.manifold and blank_counters(self.manifold, self.strategy, self.watched)
 
     @property
     def moves_time(self) -> bool:
         return self.manifold is not None and self.strategy._moves_time()
+
+    @property
+    def needs_closing_step(self) -> bool:
+        """A relaxed step cannot end on a given time, so another kind of step has to."""
+        return self.moves_time
 
     @property
     def conserves(self) -> bool:
@@ -137,15 +142,17 @@ class Stepper(eqx.Module):
         disturbance = jnp.where(root.significant, disturbance, 0)
         iterations = root.iterations.astype(y.dtype)
         diagnostics = Diagnostics(root.correction, 1 + stretch, root.angle, iterations)
-        rest = frozen((disturbance, diagnostics, Notes(stretch, terms, root.tally)))
+        rest = frozen((disturbance, diagnostics, Notes(stretch, terms, root.counters)))
         return Outcome(t, result, status, decided, stages, *rest)
 
     def replay(self, interval: Interval, y: Array, end: Array, notes: Notes) -> tuple[Array, Array]:
         """The time and state after a step that is known to end at `end`, with a derivative."""
         stages = self._stages(interval, y)
-        if self.manifold is None or (tally := notes.tally) is None:
+        if self.manifold is None or (counters := notes.counters) is None:
             return interval.end, stages.y
-        known = frozen(Known(Point(end, notes.stretch), notes.terms, tally.released, tally.widened))
+        known = frozen(
+            Known(Point(end, notes.stretch), notes.terms, counters.released, counters.widened)
+        )
         y, stretch = with_derivative(known, self._problem(stages))
         return interval.end + stretch * interval.h if self.moves_time else interval.end, y
 

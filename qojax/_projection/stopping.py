@@ -12,6 +12,10 @@ from .stepper import Notes, Outcome, Stepper
 class StoppingStepper(Stepper):
     """A step that must end on the interval's `latest` time, or would pass it, is not relaxed."""
 
+    @property
+    def needs_closing_step(self) -> bool:
+        return False
+
     def __call__(self, mode: Mode, interval: Interval, y: Array, terms: Array | None) -> Outcome:
         if not self.moves_time or interval.latest is None:
             return super().__call__(mode, interval, y, terms)

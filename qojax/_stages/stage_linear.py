@@ -10,6 +10,7 @@ from equinox.internal import unvmap_any
 from jax import Array, lax
 from jax.scipy.sparse.linalg import gmres
 
+from .._linalg.products import Linear
 from .._linalg.small_inverse import small_inverse
 
 _KRYLOV_TOLERANCE = 1e-4  # refinement does the rest
@@ -17,8 +18,6 @@ _MOST_BICGSTAB_STEPS = 2000
 _GMRES_SIZE, _MOST_GMRES_RESTARTS = 40, 100
 _DIVERGED = 1e3
 _LARGEST_WRITTEN_OUT = 8  # up to here, calling LAPACK costs more than the solve
-
-Linear = Callable[[Array], Array]
 
 
 class Refined(NamedTuple):

@@ -15,7 +15,8 @@ from .._jax.affine import is_affine
 from .._jax.attach import attach_derivative
 from .._jax.traced import Traced, reads, trace
 from .._jax.trees import frozen, select
-from .stage_linear import Linear, Refined, by_krylov, by_lu, dense_inverse, largest, refine
+from .._linalg.products import Linear
+from .stage_linear import Refined, by_krylov, by_lu, dense_inverse, largest, refine
 from .structures import Structure
 
 LARGEST_DENSE = 1024

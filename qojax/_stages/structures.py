@@ -6,7 +6,6 @@ Each sees the flat state as a few fields on a grid.
 import abc
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,8 +14,7 @@ import numpy as np
 from jax import Array
 
 from .._linalg import blocks
-
-Linear = Callable[[Array], Array]
+from .._linalg.products import Linear
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,16 +48,12 @@ class Structure(abc.ABC):
     @abc.abstractmethod
     def entries(self, jacobian: Linear, like: Array) -> Array: ...
 
-    @abc.abstractmethod
-    def times(self, entries: Array, x: Array) -> Array:
-        """J x, if J has this structure."""
-
     def factor(self, entries: Array, shift: Array) -> Any:
         """Of I - shift · J."""
         return blocks.invert(blocks.identity(entries) - shift * entries)
 
-    def solve(self, factors: Any, b: Array) -> Array:
-        return self.times(factors, b)
+    @abc.abstractmethod
+    def solve(self, factors: Any, b: Array) -> Array: ...
 
     def _responses(self, jacobian: Linear, pattern: Array) -> Array:
         """To the `pattern` in each field alone: (fields, that field, nodes)."""
@@ -73,8 +67,8 @@ class Diagonal(Structure):
     def entries(self, jacobian: Linear, like: Array) -> Array:
         return self._responses(jacobian, jnp.ones(self.view.nodes, like.dtype))
 
-    def times(self, entries: Array, x: Array) -> Array:
-        return self.view.join(blocks.apply(entries, self.view.split(x)))
+    def solve(self, factors: Any, b: Array) -> Array:
+        return self.view.join(blocks.apply(factors, self.view.split(b)))
 
 
 class Circulant(Structure):
@@ -84,9 +78,9 @@ class Circulant(Structure):
         impulse = (jnp.arange(self.view.nodes) == 0).astype(like.dtype)
         return self._spectrum(self._responses(jacobian, impulse))
 
-    def times(self, entries: Array, x: Array) -> Array:
+    def solve(self, factors: Any, b: Array) -> Array:
         view = self.view
-        spectrum = blocks.apply(entries, self._spectrum(view.split(x)))
+        spectrum = blocks.apply(factors, self._spectrum(view.split(b)))
         return view.join(
             jnp.fft.irfftn(
                 spectrum.reshape(view.fields, *view.grid[:-1], -1), view.grid, self._axes
@@ -128,11 +122,6 @@ class Banded(Structure):
                 for side in (-1, 0, 1)
             ]
         )
-
-    def times(self, entries: Array, x: Array) -> Array:
-        padded = jnp.pad(self._grouped(x), ((0, 0), (1, 1)))
-        count = entries.shape[-1]
-        return self._flat(sum(blocks.apply(entries[k], padded[:, k : k + count]) for k in range(3)))
 
     def factor(self, entries: Array, shift: Array) -> Any:
         lower, diagonal, upper = -shift * entries
