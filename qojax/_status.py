@@ -39,8 +39,8 @@ EXPLANATIONS = {
         "steps, and check `y0`, `args` and the domain of `f`."
     ),
     Status.MAX_STEPS: (
-        "The solve ran out of steps. Raise `max_steps`, loosen `rtol` and `atol`, or use an "
-        "implicit method if the problem is stiff."
+        "The solve ran out of steps. Raise `max_steps`, loosen `rtol` and `atol`, or if the "
+        'problem is stiff use an implicit method such as method="ESDIRK436".'
     ),
     Status.STEP_TOO_SMALL: (
         "The step size fell to the round-off of the time. If the solution blows up here, shorten "

@@ -3,6 +3,7 @@
 import copy
 import os
 import pickle
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -176,8 +177,42 @@ def test_the_jacobian_of_segments_and_trajectories_is_that_of_finite_differences
         ({"fixed": "a"}, "`fixed` holds"),
         ({"args": {"a": 1.0}, "fixed": {"b": True}}, "`fixed` holds"),
         ({"fixed": True}, "nothing to fit"),
+        ({"fit_y0": [True] * 3}, "`fit_y0` holds"),
+        ({"event": concentration}, "terminal=False"),
     ],
 )
 def test_mistakes_are_named(change, message):
     with pytest.raises(ValueError, match=message):
         fit_dose(**change)
+
+
+def test_part_of_the_initial_state_is_fitted():
+    fit = fit_dose(np.array([1, 0.1, 0.5, 7]), fit_y0=[False, True])
+    assert fit.y0[0] == 4 and fit.y0_standard_errors[0] == 0 and fit.covariance.shape == (5, 5)
+    model = lambda t, a, e, volume, start: exact(t, a, e, volume) + start / volume * np.exp(-e * t)
+    best, covariance = curve_fit(model, TS, READINGS, [*GUESS, 0.1], ftol=1e-14)
+    assert_allclose([*fit.args[:3], fit.y0[1]], best, atol=1e-5)
+    assert_allclose(fit.y0_standard_errors[1], covariance[3, 3] ** 0.5, rtol=1e-3)
+
+
+class Switch(NamedTuple):
+    before: float
+    after: float
+    level: float
+
+
+@pytest.mark.parametrize("listed", [False, True])
+def test_a_jump_that_moves_with_the_unknowns_has_its_derivative(listed):
+    def growth(t, before, after, level):
+        reached = np.log(level) / before
+        return np.exp(before * np.minimum(t, reached) + after * np.maximum(t - reached, 0))
+
+    ts, guess = np.linspace(0, 10, 41), Switch(0.5, 0.2, 8.0)
+    observed = growth(ts, 0.6, 0.1, 10) + 0.3 * np.random.default_rng(0).normal(size=41)
+    best, covariance = curve_fit(growth, ts, observed, guess, ftol=1e-14)
+    f = lambda t, y, p: jnp.where(y < p.level, p.before, p.after) * y
+    event = qojax.Event(lambda t, y, p: y - p.level, terminal=False) if listed else None
+    fit = qojax.fit(f, ts, observed, args=guess, y0=1, event=event, bounds=({"level": 2}, None))
+    assert fit.converged and ("finite differences" in fit.message) != listed
+    assert_allclose(fit.args, best, rtol=1e-6 if listed else 1e-4)
+    assert_allclose(fit.standard_errors, np.diag(covariance) ** 0.5, rtol=1e-5 if listed else 1e-2)

@@ -111,12 +111,14 @@ def _assert_held(args, y0, solution):
     assert abs(linear(0, y - y0, args)) <= eps * allowed
 
 
+@pytest.mark.filterwarnings("ignore:`projection` is losing accuracy")  # the strategies are named
 @pytest.mark.parametrize("name", SETUPS)
 @settings(max_examples=CASES // len(SETUPS))
 @given(seed=st.integers(0, 2**32))
 @example(seed=1_203_034_168)  # in float32, G is mostly a constant and ∇G is tiny beside it
 @example(seed=2182)  # the same with many stages, whose faint slopes are noisy
 @example(seed=97_914_707)  # relaxed steps so short that they barely reach G
+@example(seed=8_152_137)  # in float32, a step blows up until the size of G's terms overflows
 def test_success_means_every_invariant_is_held(name, seed):
     setup = SETUPS[name]
     decades = np.random.default_rng([seed, 1]).uniform([-12, -12, -9, -9], [12, 12, 9, 0.5])

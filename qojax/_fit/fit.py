@@ -15,7 +15,8 @@ from .._inputs.options import check_option_names, keywords
 from .._inputs.times import positive_integer
 from .._stages.split import Split
 from .._status import EXPLANATIONS, SolveError, Status
-from .objective import Point
+from . import jumps
+from .objective import Point, has_few_unknowns
 from .packing import entries_of, unpack
 from .parameters import listed, warn_of_integers
 from .prediction import Predictor
@@ -32,8 +33,6 @@ _NOT_PASSED_ON = (
     "save_at",
     "observe",
     "dense",
-    "event",
-    "max_events",
     "diagnostics",
     "throw",
 )
@@ -52,7 +51,7 @@ def fit(
     absolute_sigma: bool = False,
     bounds: Any = None,
     fixed: Any = None,
-    fit_y0: bool = False,
+    fit_y0: Any = False,
     batch: bool = False,
     segments: int = 1,
     optimizer: "optax.GradientTransformation | None" = None,
@@ -77,9 +76,10 @@ def fit(
         absolute_sigma: take `sigma` as the noise itself. By default standard errors are scaled by
             the variance of the residuals, as in SciPy's `curve_fit`.
         bounds: `(lower, upper)`, each shaped like `args` or a prefix of it. None, infinity or a
-            missing key is no bound. No trial point violates them.
+            missing key is no bound; a dict also names fields of a NamedTuple or module.
+            No trial point violates them.
         fixed: booleans shaped like `args` or a prefix of it: what is not fitted.
-        fit_y0: fit `y0` too.
+        fit_y0: fit `y0` too; or booleans shaped like one `y0` or a prefix of it: what is fitted.
         batch: `y0` and `observed` have a leading axis of trajectories, which share `args`. Pad a
             short record by repeating its last time, with NaN observed.
         segments: for multiple shooting, the number of pieces that are fitted and then joined.
@@ -89,9 +89,9 @@ def fit(
         tolerance: it has converged when a Gauss-Newton step would change the loss, or else every
             unknown, by less than this fraction. By default 1e-10, or 1e-5 in float32.
         progress: show a progress bar.
-        **options: passed on to `solve`, such as `conserve`, `method`, `dt`, `steps` or `rtol`; not
-            `event`, `throw` or those that choose the output. For adaptive steps `max_steps` is
-            100,000 by default.
+        **options: passed on to `solve`, such as `conserve`, `method`, `dt`, `steps`, `rtol` or an
+            `event` that does not stop; not `throw` or those that choose the output. For adaptive
+            steps `max_steps` is 100,000 by default.
 
     Raises:
         SolveError: if the solve fails at the guess. At a later point, the fit backs off instead.
@@ -118,6 +118,11 @@ def fit(
         warned = _warn_if_not_conserved(search.first)  # which may be why the guess fails
         _check_guess(search.first, batch)
         outcome = search.run()
+        checkable = has_few_unknowns(problem) and outcome.message != UNJOINED
+        if reach := checkable and jumps.reach_of_differences(search.whole, outcome.point):
+            search = Search(problem, optimizer, max_iterations, tolerance, report, reach)
+            outcome = search.run()
+            outcome = outcome._replace(message=outcome.message + jumps.NOTE)
     if not warned:
         _warn_if_not_conserved(outcome.point)
     code = {"f": f, "observe": observe, "options": options, "fixed": fixed}
@@ -127,7 +132,7 @@ def fit(
 def _result(search: Search, outcome: Outcome, code: dict, batch: bool, absolute_sigma: bool) -> Fit:
     (point, converged, message), whole = outcome, search.whole
     model, _, parameters, record, _, fit_y0 = whole.problem
-    found = None if message == UNJOINED else uncertainty(whole, point, absolute_sigma)
+    found = None if message.startswith(UNJOINED) else uncertainty(whole, point, absolute_sigma)
 
     def first_starts(x: np.ndarray) -> Any:
         starts = model.starts(x)[:, 0]
@@ -199,9 +204,9 @@ def _check_guess(point: Point, batch: bool) -> None:
     member, segment = np.argwhere(shot.status)[0]
     status, which = Status(shot.status[member, segment]), f" of trajectory {member}" * bool(batch)
     raise SolveError(
-        f"The solve{which} fails at the initial guess, so the fit cannot start. Change `args` or "
-        f"`y0`, or use more `segments`. {status.name} at t = {shot.t_final[member, segment]:.10g}. "
-        f"{EXPLANATIONS[status]}"
+        f"The solve{which} fails at the initial guess, so the fit cannot start. {status.name} at "
+        f"t = {shot.t_final[member, segment]:.10g}. {EXPLANATIONS[status]} Or change `args` or "
+        "`y0`, or use more `segments`."
     )
 
 

@@ -1,7 +1,7 @@
 """What an optimiser sees: values and derivatives on the host, infinite where the solve fails."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,6 +38,7 @@ class Objective:
 
     Args:
         forward: every point comes with its Jacobian; otherwise reverse mode gives the gradient.
+        reach: if given, that is by central differences over this share of each unknown's size.
         within: the first times of each trajectory, which alone are solved for and count.
         run: this many segments in a row are joined into one.
         gap_factors: what a gap in each entry of the state is multiplied by.
@@ -47,17 +48,19 @@ class Objective:
         self,
         problem: Problem,
         forward: bool,
+        reach: float | None = None,
         within: np.ndarray | None = None,
         run: int | None = None,
         gap_factors: np.ndarray | float = 0.0,
     ) -> None:
         self.problem, self.eps, self._forward = problem, problem.eps, forward
+        self._reach = reach
         model, parameters, record = problem.model, problem.parameters, problem.record
         index, rest = np.arange(model.segments), problem.guess.size - parameters.guess.size
         self._heads = index - index % (run or model.segments)
         self.free = np.append(parameters.free, np.zeros(rest, bool))
-        moves = (index == self._heads) & ((index > 0) | problem.fit_y0)
-        model.starts(self.free)[:] = moves[:, None]
+        model.starts(self.free)[:] = (index == self._heads)[:, None]
+        model.starts(self.free)[:, 0] = problem.fit_y0
         self.lower = np.append(parameters.lower, np.full(rest, -np.inf))
         self.upper = np.append(parameters.upper, np.full(rest, np.inf))
 
@@ -68,7 +71,23 @@ class Objective:
 
     def __call__(self, x: np.ndarray) -> Point:
         """At the nearest point within the bounds."""
-        return self._evaluate(np.clip(x, self.lower, self.upper), self._forward)
+        point = self._evaluate(np.clip(x, self.lower, self.upper), self._forward)
+        if self._reach is None or not point.ok:
+            return point
+        return self._judged(point.x, point.shot, self.differences(point, self._reach)[0], None)
+
+    def differences(self, point: Point, reach: float) -> tuple[np.ndarray, np.ndarray]:
+        """The Jacobian, and for each column how far its forward and backward forms differ."""
+        sizes, slopes, doubts = self.sizes(point), [], []
+        for place in np.flatnonzero(self.free):
+            step, sides = np.zeros_like(point.x), []
+            step[place] = reach * (sizes[place] or 1)
+            for x in (np.clip(point.x + s, self.lower, self.upper) for s in (step, -step)):
+                if x[place] != point.x[place] and (other := self._evaluate(x, True)).ok:
+                    sides.append((other.residuals - point.residuals) / (x - point.x)[place])
+            slopes.append(np.mean(sides or [0 * point.residuals], 0))
+            doubts.append(np.linalg.norm(sides[0] - sides[1]) / 2 if sides[1:] else np.inf)
+        return np.transpose(slopes), np.array(doubts)
 
     def with_jacobian(self, point: Point) -> Point:
         return point if point.jacobian is not None else self._evaluate(point.x, True)
@@ -89,17 +108,22 @@ class Objective:
         return sizes
 
     def _evaluate(self, x: np.ndarray, forward: bool) -> Point:
-        shooter, jacobian, gradient = self.problem.shooter, None, np.zeros_like(x)
+        shooter = self.problem.shooter
         with np.errstate(all="ignore"):
-            if forward:
-                self._seeds = _seeds(self.problem) if self._seeds is None else self._seeds
-                shot, changes = shooter.push(self._stage, x, self._seeds)
-                jacobian = self._jacobian(*changes)
-            else:
+            if not forward:
                 shot, gradient = shooter.pull(self._stage, x, np.zeros(self._rows), True)
+                return self._judged(x, shot, None, gradient)
+            self._seeds = _seeds(self.problem) if self._seeds is None else self._seeds
+            shot, changes = shooter.push(self._stage, x, self._seeds)
+            return self._judged(x, shot, self._jacobian(*changes), None)
+
+    def _judged(self, x: np.ndarray, shot: Shot, jacobian: Any, gradient: Any) -> Point:
+        """From the Jacobian, or else the gradient."""
+        with np.errstate(all="ignore"):
             failed = Point(x, np.inf, np.zeros_like(x), np.inf, shot, self.free)
             residuals, count = failed.residuals, shot.misfits.size
             if jacobian is not None:
+                gradient = np.zeros_like(x)
                 gradient[self.free] = 2 * residuals @ jacobian
             gradient = np.where(self.free, gradient.astype(float), 0)
             value, misfit = residuals @ residuals, residuals[:count] @ residuals[:count]
@@ -122,29 +146,33 @@ class Objective:
 
         of_misfits = np.arange(misfits[0].size).reshape(misfits.shape[1:])
         of_gaps = of_misfits.size + np.arange(gaps[0].size).reshape(gaps.shape[1:])
-        heads, size, own = self._heads[model.owners], model.state.size, both[shared:].T
+        heads, own = self._heads[model.owners], both[shared:].T
         itself, cut = np.diag(self._stage.gap_factors), ~self._stage.joined[1:]
-        for place, (member, head) in enumerate(np.argwhere(model.starts(self.free)[..., 0])):
-            block = jacobian[:, shared + place * size :][:, :size]
+        free, used = model.starts(self.free), shared
+        for member, head in np.argwhere(free.any(-1)):
+            entries = free[member, head]
+            block = jacobian[:, used : (used := used + entries.sum())]
             rows = of_misfits[member, heads == head].ravel()
-            block[rows] = own[rows]
+            block[rows] = own[rows][:, entries]
             if head:
                 block[of_gaps[member, head - 1]] = itself
             for rows in of_gaps[member, cut & (self._heads[:-1] == head)]:
-                block[rows] = own[rows] - itself
+                block[rows] = (own[rows] - itself)[:, entries]
         return jacobian
 
 
 def tangent_count(problem: Problem) -> int:
     """How many forward derivatives give the Jacobian."""
-    moves_starts = problem.fit_y0 or problem.model.segments > 1
-    return int(problem.parameters.free.sum()) + problem.model.state.size * moves_starts
+    moves_starts = problem.fit_y0.any() or problem.model.segments > 1
+    return int(problem.parameters.free.sum()) + problem.model.state.size * bool(moves_starts)
 
 
 def affords_jacobian(problem: Problem, segments: int) -> bool:
     """With that many segments apart."""
     (members, times, entries), size = problem.record.values.shape, problem.model.state.size
-    columns = problem.parameters.free.sum() + members * size * (segments - 1 + problem.fit_y0)
+    columns = problem.parameters.free.sum() + members * (
+        size * (segments - 1) + problem.fit_y0.sum()
+    )
     work = members * times * max(entries * columns, size * tangent_count(problem))
     return columns <= CHEAP_JACOBIAN or (columns <= _MOST_COLUMNS and work <= _MOST_ENTRIES)
 

@@ -70,12 +70,15 @@ class Predictor:
         parameters = check_parameters(args, state.dtype, fixed=self._given["fixed"])
         leading = self.data["ts"].shape[: int(self.data["batch"])]
         starts, count = pack(state.leaves, jax.tree.leaves(y0), leading), len(parameters.guess)
-        x = np.append(parameters.guess, starts if self.data["fit_y0"] else [])
+        x, free = (
+            np.append(parameters.guess, starts),
+            np.broadcast_to(self.data["fit_y0"], starts.shape),
+        )
         directions = np.zeros((root.shape[1], len(x)))
-        directions[:, np.append(parameters.free, np.ones(len(x) - count, bool))] = root.T
+        directions[:, np.append(parameters.free, free)] = root.T
 
         def predicted(x: jax.Array) -> Any:
-            own = x[count:].reshape(starts.shape) if self.data["fit_y0"] else starts
+            own = x[count:].reshape(starts.shape) if free.any() else starts
             start = state.structure.unflatten(unpack(state.leaves, own))
             return self.values(parameters.args(x), start, ts)
 

@@ -1,4 +1,4 @@
-"""Spread `bounds` and `fixed`, which are shaped like `args` or a prefix of it, over its leaves."""
+"""Spread an argument that is shaped like `args` or a prefix of it, over the leaves."""
 
 from typing import Any
 
@@ -7,15 +7,17 @@ import jax
 import numpy as np
 
 
-def spread(given: Any, args: Any, default: float | bool, name: str) -> list[np.ndarray]:
+def spread(
+    given: Any, args: Any, default: float | bool, name: str, of: str = "args"
+) -> list[np.ndarray]:
     """An array for each leaf of `args`. None, and a key that a dict lacks, stand for `default`."""
     try:
         return _spread(given, args, default)
     except (TypeError, ValueError) as error:
         kind = "True or False" if isinstance(default, bool) else "a number"
         raise ValueError(
-            f"`{name}` holds {given!r}, which does not fit `args`: {error} Give {kind} for each "
-            "entry of `args`, in its shape, or one for a whole part of it."
+            f"`{name}` holds {given!r}, which does not fit `{of}`: {error} Give {kind} for each "
+            f"entry of `{of}`, in its shape or by name in a dict, or one for a whole part of it."
         ) from None
 
 
@@ -27,22 +29,27 @@ def _spread(given: Any, args: Any, default: float | bool) -> list[np.ndarray]:
             return [np.asarray(default)]
         return [np.broadcast_to(_as_array(given, default), np.shape(args))]
 
-    parts, structure = _children(args)
+    names, parts = _children(args)
     if given is None or (eqx.is_array_like(given) and np.ndim(given) == 0):
         own = [given] * len(parts)
-    elif isinstance(args, list | tuple) and not isinstance(given, dict):
+    elif isinstance(given, dict):
+        own = [given.get(name) for name in names] if given.keys() <= set(names) else None
+    elif isinstance(args, list | tuple):
         own = list(given)
-    elif isinstance(args, dict) and isinstance(given, dict) and given.keys() <= args.keys():
-        own = _children(structure.unflatten([None] * len(parts)) | given)[0]
     else:
-        own = _children(given)[0] if type(given) is type(args) is not dict else []
-    if len(own) != len(parts):
-        raise ValueError("their parts differ.")
+        own = _children(given)[1] if type(given) is type(args) else None
+    if own is None or len(own) != len(parts):
+        raise ValueError(f"its parts are {names}.")
     return [x for pair in zip(own, parts, strict=True) for x in _spread(*pair, default)]
 
 
-def _children(node: Any) -> tuple[list, Any]:
-    return jax.tree.flatten(node, is_leaf=lambda x: x is not node)
+def _children(node: Any) -> tuple[list, list]:
+    """Their keys, field names or indices, and their values."""
+    pairs = jax.tree.leaves_with_path(node, is_leaf=lambda x: x is not node)
+    names = [
+        getattr(key, "key", getattr(key, "name", getattr(key, "idx", key))) for (key,), _ in pairs
+    ]
+    return names, [child for _, child in pairs]
 
 
 def _as_array(given: Any, default: float | bool) -> np.ndarray:

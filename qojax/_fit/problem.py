@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._inputs.calling import call, check_callable
+from .._inputs.event import labelled_events
 from .._inputs.functions import trace_functions
 from .._inputs.request import check_request
 from .._inputs.state import Layout, as_state
 from .._inputs.times import check_resolution, positive_integer
 from .packing import pack
 from .parameters import Parameters, check_parameters
+from .prefixes import spread
 from .record import Record, as_data, check_record, check_times
 from .shooting import Model, Shooter
 
@@ -29,7 +31,7 @@ class Problem(NamedTuple):
     parameters: Parameters
     record: Record
     guess: np.ndarray  # of all the unknowns
-    fit_y0: bool
+    fit_y0: np.ndarray  # for each entry of the state
 
     @property
     def eps(self) -> float:
@@ -50,7 +52,7 @@ def check_problem(
     sigma: Any,
     bounds: Any,
     fixed: Any,
-    fit_y0: bool,
+    fit_y0: Any,
     batch: bool,
     segments: int,
 ) -> Problem:
@@ -61,27 +63,33 @@ def check_problem(
     if segments >= times.shape[1]:
         raise ValueError(f"`segments` is {segments}. Give fewer than the {times.shape[1]} times.")
     parameters = check_parameters(args, state.dtype, bounds, fixed)
-    if not (parameters.free.any() or fit_y0):
+    fit_y0 = _free_entries(fit_y0, state)
+    if not (parameters.free.any() or fit_y0.any()):
         raise ValueError(
             f"`args` is {args!r}, which holds nothing to fit: integers stay fixed, like all under "
             "`fixed`. Write the guess with floats, such as 1.0 for 1, or set fit_y0=True."
         )
 
     observed, options = as_data(observed, "observed"), dict(options)
-    conserve, dissipate = (options.pop(name, None) for name in ("conserve", "dissipate"))
+    conserve, dissipate, event = (options.pop(x, None) for x in ("conserve", "dissipate", "event"))
+    if any(one.terminal for _, one in labelled_events(event)):
+        raise ValueError(
+            "`event` would stop the solve, but a fit needs all of `ts`. Give "
+            "qojax.Event(g, terminal=False)."
+        )
 
     def record_of(one: Any, source: str) -> Record:
         return check_record(times, observed, sigma, one, source, state.dtype, batch)
 
     def traced(args: Any) -> tuple:
         seen = None if observe is None else observer(observe, eqx.is_array(observed))
-        return trace_functions(state, args, f, conserve, dissipate, None, seen)
+        return trace_functions(state, args, f, conserve, dissipate, event, seen)
 
     # Before `f` is traced, as a missing `batch` would confuse it.
     record = record_of(state.structure.unflatten(state.leaves), "`y0`") if observe is None else None
     args = parameters.args(parameters.guess)
     functions, arrays = traced(args)
-    record = record or record_of(functions.traced.each()[-1].shapes, "the result of `observe`")
+    record = record or record_of(functions.observation, "the result of `observe`")
     fitted = {id(x) for x, own in zip(jax.tree.leaves(args), parameters.fitted, strict=True) if own}
     others, retrace = [None if id(x) in fitted else x for x in arrays], None
     if sum(x is None for x in others) < len(fitted):
@@ -104,7 +112,7 @@ def check_problem(
     model = Model(*given, parameters.kinds, segments, request.directions)
     starts = np.repeat(pack(state.leaves, jax.tree.leaves(y0), (members,))[:, None], segments, 1)
     guess = np.append(parameters.guess, starts)
-    return Problem(model, Shooter(model), parameters, record, guess, bool(fit_y0))
+    return Problem(model, Shooter(model), parameters, record, guess, fit_y0)
 
 
 def observer(observe: Callable, one_array: bool) -> Callable:
@@ -116,6 +124,17 @@ def observer(observe: Callable, one_array: bool) -> Callable:
         return jnp.asarray(seen) if one_array and type(seen) in (list, tuple) else seen
 
     return observation
+
+
+def _free_entries(fit_y0: Any, state: Layout) -> np.ndarray:
+    if fit_y0 is None or np.isscalar(fit_y0):
+        return np.full(state.size, bool(fit_y0))
+    one = state.structure.unflatten(np.zeros(leaf.shape) for leaf in state.leaves)
+    flags = [x * (1 + 1j) for x in spread(fit_y0, one, False, "fit_y0", "y0")]
+    flags = [
+        x if leaf.dtype.kind == "c" else x.real for x, leaf in zip(flags, state.leaves, strict=True)
+    ]
+    return pack(state.leaves, flags) > 0
 
 
 def _check_starts(y0: Any, batch: bool) -> Any:

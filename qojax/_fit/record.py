@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._inputs.state import Layout, as_arrays
+from .._warn import warn
 from .packing import unpack
 
 
@@ -73,6 +74,11 @@ def check_record(
     for model, data, deviation in zip(*leaves, strict=True):
         if data.dtype.kind == "c" != model.dtype.kind:
             raise TypeError("`observed` is complex, but the model's values are real. Match them.")
+        if model.dtype.kind == "c" != data.dtype.kind:
+            warn(
+                "`observed` is real, but the model's values are complex, so their imaginary parts "
+                "are fitted to zero. Return a real number from `observe`, or give complex data."
+            )
         if np.any(np.isinf(data)):
             raise ValueError("`observed` holds infinity. Mark missing values with NaN.")
         seen = ~np.isnan(data)

@@ -68,7 +68,7 @@ class Fit(eqx.Module):
         rows = _rows(self.args, self.standard_errors, "args")
         rows += [row for row in _rows(self.y0, self.y0_standard_errors, "y0") if row[2]]
         width = max((len(name) for name, *_ in rows[:_MOST_ROWS]), default=0)
-        lines = [self.message, f"loss {self.loss:.6g} after {len(self.losses) - 1} iterations"]
+        lines = [self.message, f"loss {self.loss:.6g}"]
         lines.append(f"{'':{width}} {'value':>14} {'standard error':>16}")
         for name, value, error in rows[:_MOST_ROWS]:
             shown = "" if error is None else f"{error:.3g}" if error else "fixed"

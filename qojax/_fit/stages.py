@@ -39,11 +39,12 @@ class Search:
         iterations: int,
         tolerance: float | None,
         report: Callable[[Point], None],
+        reach: float | None = None,
     ) -> None:
         self._problem, self._model, self._guess = problem, problem.model, problem.guess
         self._left, self._tell, self._chosen = iterations, report, optimizer is not None
-        self._forward = has_few_unknowns(problem)
-        self._forward &= optimizer is None or tangent_count(problem) <= CHEAP_JACOBIAN
+        cheap = optimizer is None or reach is not None or tangent_count(problem) <= CHEAP_JACOBIAN
+        self._forward, self._reach = cheap and has_few_unknowns(problem), reach
         self.whole = self.objective()
         default = 1e-10 if self.whole.eps < 1e-10 else 1e-5
         self._tolerance = default if tolerance is None else tolerance
@@ -59,7 +60,7 @@ class Search:
         self.misfits = [(self._unbroken if self._unbroken.ok else self.first).misfit]
 
     def objective(self, **stage: Any) -> Objective:
-        return Objective(self._problem, self._forward, **stage)
+        return Objective(self._problem, self._forward, self._reach, **stage)
 
     def run(self) -> Outcome:
         if self._chosen and self._model.segments == 1:

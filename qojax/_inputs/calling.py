@@ -75,7 +75,22 @@ def call(function: Callable, name: str, *arguments: Any) -> Any:
             ) from None
         if arguments[-1] is None and "NoneType" in str(error):
             error.add_note(f"`{name}` was given args=None. Pass its parameters as `args`.")
+        error.add_note(_shapes_given(name, *arguments))
         raise
+    except ValueError as error:
+        error.add_note(_shapes_given(name, *arguments))
+        raise
+
+
+def _shapes_given(name: str, t: Any, y: Any, *rest: Any) -> str:
+    def shapes(tree: Any) -> list:
+        return [getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(tree)][:8]
+
+    return (
+        f"`{name}` got a state of shapes {shapes(y)} and `args` of shapes {shapes(rest[-1])}. "
+        "If one of these is a whole batch, use `solve_batch` and its `args_axes`, or in `fit` "
+        "batch=True."
+    )
 
 
 def _wants_the_entry(function: Callable, *arguments: Any) -> bool:

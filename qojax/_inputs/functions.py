@@ -53,8 +53,12 @@ class Functions:
         """How many real numbers are saved of a state."""
         if not self.has("observe"):
             return self.layout.size
-        shapes = jax.tree.leaves(self.traced.each()[self.names.index("observe")].shapes)
-        return sum(x.size * (2 if x.dtype.kind == "c" else 1) for x in shapes)
+        return Layout.of(self.observation).size
+
+    @property
+    def observation(self) -> Any:
+        """The shapes of what `observe` returns."""
+        return self.traced.each()[self.names.index("observe")].shapes
 
     def has(self, kind: str) -> bool:
         return any(name.startswith(kind) for name in self.names)

@@ -50,7 +50,7 @@ def reference_root(problem: Problem) -> Root:
             residual = jnp.where(released & dissipated & (rise < abs(residual)), rise, residual)
         squared_move, squared_step = (squared_norms(x / problem.scale) for x in (move, step))
         near = is_near(squared_move, squared_step, jnp.ones_like(unit), found.point.stretch)
-        held = within(residual, own, 2 * NOISE * problem.summing_loss)
+        held = within(residual, own, 2 * NOISE * problem.summing_loss) & jnp.all(own < jnp.inf)
         return Root(
             found.point,
             succeeded=held & near,
