@@ -216,3 +216,25 @@ def test_a_jump_that_moves_with_the_unknowns_has_its_derivative(listed):
     assert fit.converged and ("finite differences" in fit.message) != listed
     assert_allclose(fit.args, best, rtol=1e-6 if listed else 1e-4)
     assert_allclose(fit.standard_errors, np.diag(covariance) ** 0.5, rtol=1e-5 if listed else 1e-2)
+
+
+def _reverse_only(t, y, args):
+    product = jax.custom_vjp(jnp.multiply)
+    product.defvjp(lambda a, b: (a * b, (a, b)), lambda kept, dy: (dy * kept[1], dy * kept[0]))
+    return -product(args[0], y)
+
+
+def _rule_that_reads_args(t, y, args):
+    same = jax.custom_jvp(lambda x: x)
+    same.defjvp(lambda x, dx: (x[0], dx[0] * args[1]))
+    return -args[0] * same(y)
+
+
+@pytest.mark.parametrize("f", [_reverse_only, _rule_that_reads_args])
+def test_custom_derivatives_and_a_lone_unknown_on_its_bound(f):
+    decay = lambda t, rate: 8 * np.exp(-rate * t)
+    best, covariance = curve_fit(decay, TS, READINGS, 0.1, ftol=1e-14)
+    fit = qojax.fit(f, TS, READINGS, args=(0.1, np.array(True)), y0=8, dt=0.1)
+    assert_allclose([fit.args[0], fit.standard_errors[0] ** 2], [*best, *covariance[0]], rtol=1e-4)
+    held = qojax.fit(f, TS, READINGS, args=(0.2, np.array(True)), y0=8, dt=0.1, bounds=(0.15, None))
+    assert held.converged and held.args[0] == 0.15

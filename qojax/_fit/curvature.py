@@ -62,7 +62,7 @@ class Exact(Curvature):
     def __init__(self, objective: Objective, point: Point, chosen: np.ndarray) -> None:
         assert point.jacobian is not None
         self.chosen, self.norms = chosen, np.zeros_like(point.x)
-        self.norms[objective.free] = np.hypot.reduce(point.jacobian, 0)
+        self.norms[objective.free] = np.linalg.norm(point.jacobian, axis=0)
         units = np.where(self.norms[chosen] > 0, self.norms[chosen], 1)
         columns = point.jacobian[:, chosen[objective.free]] / units
         triangle = np.linalg.qr(np.column_stack([columns, point.residuals]), "r")

@@ -131,7 +131,7 @@ def fit(
 
 def _result(search: Search, outcome: Outcome, code: dict, batch: bool, absolute_sigma: bool) -> Fit:
     (point, converged, message), whole = outcome, search.whole
-    model, _, parameters, record, _, fit_y0 = whole.problem
+    model, _, parameters, record, _, fit_y0, _ = whole.problem
     found = None if message.startswith(UNJOINED) else uncertainty(whole, point, absolute_sigma)
 
     def first_starts(x: np.ndarray) -> Any:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from .._jax.primitives import contains
 from .objective import Objective, Point
 
 _JUMPING = "lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem"
@@ -18,8 +17,7 @@ NOTE = (
 
 def reach_of_differences(objective: Objective, point: Point) -> float | None:
     """One at which finite differences contradict the Jacobian, beyond their own noise and bend."""
-    functions = objective.problem.model.functions.traced.each()
-    if not any(contains(f.jaxpr, name) for f in functions for name in _JUMPING):
+    if not objective.problem.uses(*_JUMPING):
         return None
     if not (point.ok and (point := objective.with_jacobian(point)).ok):
         return None

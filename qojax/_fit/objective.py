@@ -54,7 +54,7 @@ class Objective:
         gap_factors: np.ndarray | float = 0.0,
     ) -> None:
         self.problem, self.eps, self._forward = problem, problem.eps, forward
-        self._reach = reach
+        self._reach = reach or (self.eps ** (1 / 3) if problem.reverse_only else None)
         model, parameters, record = problem.model, problem.parameters, problem.record
         index, rest = np.arange(model.segments), problem.guess.size - parameters.guess.size
         self._heads = index - index % (run or model.segments)
@@ -72,6 +72,9 @@ class Objective:
     def __call__(self, x: np.ndarray) -> Point:
         """At the nearest point within the bounds."""
         point = self._evaluate(np.clip(x, self.lower, self.upper), self._forward)
+        return self._by_differences(point) if self._forward else point
+
+    def _by_differences(self, point: Point) -> Point:
         if self._reach is None or not point.ok:
             return point
         return self._judged(point.x, point.shot, self.differences(point, self._reach)[0], None)
@@ -90,7 +93,11 @@ class Objective:
         return np.transpose(slopes), np.array(doubts)
 
     def with_jacobian(self, point: Point) -> Point:
-        return point if point.jacobian is not None else self._evaluate(point.x, True)
+        return (
+            point
+            if point.jacobian is not None
+            else self._by_differences(self._evaluate(point.x, True))
+        )
 
     def probe(self, x: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """Jᵀz for the Jacobian J of the residuals and a random z of unit covariance."""
@@ -110,7 +117,7 @@ class Objective:
     def _evaluate(self, x: np.ndarray, forward: bool) -> Point:
         shooter = self.problem.shooter
         with np.errstate(all="ignore"):
-            if not forward:
+            if not forward or self.problem.reverse_only:
                 shot, gradient = shooter.pull(self._stage, x, np.zeros(self._rows), True)
                 return self._judged(x, shot, None, gradient)
             self._seeds = _seeds(self.problem) if self._seeds is None else self._seeds
@@ -174,7 +181,8 @@ def affords_jacobian(problem: Problem, segments: int) -> bool:
         size * (segments - 1) + problem.fit_y0.sum()
     )
     work = members * times * max(entries * columns, size * tangent_count(problem))
-    return columns <= CHEAP_JACOBIAN or (columns <= _MOST_COLUMNS and work <= _MOST_ENTRIES)
+    most = _MOST_FOR_GAUSS_NEWTON if problem.reverse_only else _MOST_COLUMNS
+    return columns <= CHEAP_JACOBIAN or (columns <= most and work <= _MOST_ENTRIES)
 
 
 def has_few_unknowns(problem: Problem) -> bool:

@@ -14,6 +14,7 @@ from .._inputs.functions import trace_functions
 from .._inputs.request import check_request
 from .._inputs.state import Layout, as_state
 from .._inputs.times import check_resolution, positive_integer
+from .._jax.primitives import contains
 from .packing import pack
 from .parameters import Parameters, check_parameters
 from .prefixes import spread
@@ -32,6 +33,11 @@ class Problem(NamedTuple):
     record: Record
     guess: np.ndarray  # of all the unknowns
     fit_y0: np.ndarray  # for each entry of the state
+    reverse_only: bool = False  # the user's functions have no forward mode
+
+    def uses(self, *primitives: str) -> bool:
+        functions = self.model.functions.traced.each()
+        return any(contains(f.jaxpr, name) for f in functions for name in primitives)
 
     @property
     def eps(self) -> float:
@@ -112,7 +118,8 @@ def check_problem(
     model = Model(*given, parameters.kinds, segments, request.directions)
     starts = np.repeat(pack(state.leaves, jax.tree.leaves(y0), (members,))[:, None], segments, 1)
     guess = np.append(parameters.guess, starts)
-    return Problem(model, Shooter(model), parameters, record, guess, fit_y0)
+    problem = Problem(model, Shooter(model), parameters, record, guess, fit_y0)
+    return problem._replace(reverse_only=problem.uses("custom_vjp_call"))
 
 
 def observer(observe: Callable, one_array: bool) -> Callable:

@@ -43,8 +43,9 @@ class Search:
     ) -> None:
         self._problem, self._model, self._guess = problem, problem.model, problem.guess
         self._left, self._tell, self._chosen = iterations, report, optimizer is not None
-        cheap = optimizer is None or reach is not None or tangent_count(problem) <= CHEAP_JACOBIAN
-        self._forward, self._reach = cheap and has_few_unknowns(problem), reach
+        cheap = tangent_count(problem) <= CHEAP_JACOBIAN and not problem.reverse_only
+        wanted = cheap or optimizer is None or reach is not None
+        self._forward, self._reach = wanted and has_few_unknowns(problem), reach
         self.whole = self.objective()
         default = 1e-10 if self.whole.eps < 1e-10 else 1e-5
         self._tolerance = default if tolerance is None else tolerance

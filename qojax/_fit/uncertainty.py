@@ -27,7 +27,7 @@ def uncertainty(objective: Objective, point: Point, absolute_sigma: bool) -> Unc
     freedom = np.inf if absolute_sigma else np.count_nonzero(record.weights) - curvature.rank
     noise = record.noise if absolute_sigma else np.sqrt(point.misfit / max(freedom, 1))
     root = noise * curvature.root
-    own, sizes = np.hypot.reduce(root, 1), objective.sizes(point)[free]
+    own, sizes = np.linalg.norm(root, axis=1), objective.sizes(point)[free]
     unknown = (curvature.null_share > np.sqrt(curvature.cutoff)) | (freedom < 1)
     unknown |= (own > _BOUNDLESS * sizes) & (sizes > 0)
     errors = np.zeros_like(point.x)
