@@ -65,7 +65,7 @@ class Exact(Curvature):
         self.norms[objective.free] = np.linalg.norm(point.jacobian, axis=0)
         units = np.where(self.norms[chosen] > 0, self.norms[chosen], 1)
         columns = point.jacobian[:, chosen[objective.free]] / units
-        triangle = np.linalg.qr(np.column_stack([columns, point.residuals]), "r")
+        triangle = np.asarray(np.linalg.qr(np.column_stack([columns, point.residuals]), "r"))
         left, values, right = np.linalg.svd(triangle[:, :-1])
         self.cutoff = max(100 * objective.eps, 1e-7)
         self.rank = rank = int(np.sum(values > self.cutoff))

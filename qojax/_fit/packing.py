@@ -14,7 +14,7 @@ def pack(kinds: Kinds, values: Sequence, leading: tuple[int, ...] = ()) -> np.nd
     parts = [np.zeros((*leading, 0))]
     for value, kind in zip(values, kinds, strict=True):
         value = np.asarray(value).reshape(*leading, kind.size)
-        parts += [value.real, value.imag] if kind.dtype.kind == "c" else [value]
+        parts += [np.real(value), np.imag(value)] if kind.dtype.kind == "c" else [value]
     return np.concatenate(parts, -1, dtype=float)
 
 
@@ -41,7 +41,11 @@ def entries_of(tree: Any, root: str) -> list[tuple[str, float]]:
     entries = []
     for path, leaf in jax.tree.leaves_with_path(tree):
         leaf, name = np.asarray(leaf), root + jax.tree_util.keystr(path)
-        parts = {".real": leaf.real, ".imag": leaf.imag} if leaf.dtype.kind == "c" else {"": leaf}
+        parts = (
+            {".real": np.real(leaf), ".imag": np.imag(leaf)}
+            if np.iscomplexobj(leaf)
+            else {"": leaf}
+        )
         for part, values in parts.items():
             for index, value in np.ndenumerate(values):
                 entries.append((f"{name}{list(index) if index else ''}{part}", float(value)))
