@@ -94,7 +94,7 @@ def test_a_failed_solve_keeps_what_it_computed():
 def test_failure_under_jit_is_a_runtime_error(capfd):
     solve = jax.jit(lambda end: qojax.solve(_undefined_after, (0, 1), [1, 0], args=end, dt=0.1).ys)
     assert np.isfinite(solve(2.0)).all()
-    with pytest.raises((RuntimeError, ValueError), match="NON_FINITE"):
+    with pytest.raises((RuntimeError, ValueError), match="NON_FINITE.*throw=False"):
         solve(0.5).block_until_ready()
 
 

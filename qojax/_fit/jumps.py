@@ -10,8 +10,8 @@ _REACHES = 1e-3, 3e-2
 _MISSED, _CLEARLY = 0.02, 4
 
 NOTE = (
-    " The model has a jump that moves with the unknowns, so derivatives are finite differences. "
-    "For exact ones, list it as `event=qojax.Event(g, terminal=False)`."
+    " The model has a jump that spoils its derivatives, so finite differences were used. List it "
+    "under `breaks`, or if it moves with the unknowns as `event=qojax.Event(g, terminal=False)`."
 )
 
 
@@ -21,9 +21,12 @@ def reach_of_differences(objective: Objective, point: Point) -> float | None:
         return None
     if not (point.ok and (point := objective.with_jacobian(point)).ok):
         return None
+    missed, wrong = [], []
     for reach in _REACHES:
         slopes, doubts = objective.differences(point, reach)
-        missed, sizes = (np.linalg.norm(x, axis=0) for x in (slopes - point.jacobian, slopes))
-        if np.any(missed > np.maximum(_MISSED * sizes, _CLEARLY * doubts)):
-            return reach
-    return None
+        missed.append(np.linalg.norm(slopes - point.jacobian, axis=0))
+        least = np.maximum(_MISSED * np.linalg.norm(slopes, axis=0), _CLEARLY * doubts)
+        wrong.append(missed[-1] > least)
+    # What step control adds to a difference fades with the reach; a missed effect does not.
+    wrong[0] &= missed[1] > missed[0] / 2
+    return next((reach for reach, found in zip(_REACHES, wrong, strict=True) if found.any()), None)
