@@ -1,5 +1,6 @@
 """What an optimiser sees: values and derivatives on the host, infinite where the solve fails."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -67,7 +68,6 @@ class Objective:
         data = (record.ts, record.weights) if within is None else record.cut_short(within)
         self._stage = Stage(*data, index != self._heads, gap_factors + np.zeros(model.state.size))
         self._rows = record.values.size + rest // model.segments * (model.segments - 1)
-        self._seeds: np.ndarray | None = None
 
     def __call__(self, x: np.ndarray) -> Point:
         """At the nearest point within the bounds."""
@@ -120,7 +120,6 @@ class Objective:
             if not forward or self.problem.reverse_only:
                 shot, gradient = shooter.pull(self._stage, x, np.zeros(self._rows), True)
                 return self._judged(x, shot, None, gradient)
-            self._seeds = _seeds(self.problem) if self._seeds is None else self._seeds
             shot, changes = shooter.push(self._stage, x, self._seeds)
             return self._judged(x, shot, self._jacobian(*changes), None)
 
@@ -141,6 +140,17 @@ class Objective:
         pressed = ((x <= self.lower) & (gradient > 0)) | ((x >= self.upper) & (gradient < 0))
         gradient[pressed] = 0
         return Point(x, float(value), gradient, float(misfit), shot, self.free & ~pressed, jacobian)
+
+    @functools.cached_property
+    def _seeds(self) -> np.ndarray:
+        """One for each parameter. Each further one moves the same entry of every start."""
+        problem = self.problem
+        seeds = np.zeros((tangent_count(problem), problem.guess.size))
+        (places,) = np.nonzero(problem.parameters.free)
+        seeds[np.arange(len(places)), places] = 1
+        for entry, seed in enumerate(seeds[len(places) :]):
+            problem.model.starts(seed)[..., entry] = 1
+        return seeds
 
     def _jacobian(self, misfits: np.ndarray, gaps: np.ndarray) -> np.ndarray:
         """Take apart the changes along `_seeds`: a misfit depends on one start, a gap on two."""
@@ -188,16 +198,6 @@ def affords_jacobian(problem: Problem, segments: int) -> bool:
 def has_few_unknowns(problem: Problem) -> bool:
     few = tangent_count(problem) <= _MOST_FOR_GAUSS_NEWTON
     return few and affords_jacobian(problem, problem.model.segments)
-
-
-def _seeds(problem: Problem) -> np.ndarray:
-    """One for each parameter. Each further one moves the same entry of every start."""
-    seeds = np.zeros((tangent_count(problem), problem.guess.size))
-    (places,) = np.nonzero(problem.parameters.free)
-    seeds[np.arange(len(places)), places] = 1
-    for entry, seed in enumerate(seeds[len(places) :]):
-        problem.model.starts(seed)[..., entry] = 1
-    return seeds
 
 
 def state_sizes(point: Point) -> np.ndarray:

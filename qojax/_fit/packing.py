@@ -18,6 +18,13 @@ def pack(kinds: Kinds, values: Sequence, leading: tuple[int, ...] = ()) -> np.nd
     return np.concatenate(parts, -1, dtype=float)
 
 
+def pack_alike(kinds: Kinds, settings: Sequence[np.ndarray]) -> np.ndarray:
+    """Real settings, such as bounds, which both parts of a complex entry share."""
+    pairs = zip(settings, kinds, strict=True)
+    parts = [np.tile(x.ravel(), 2 if kind.dtype.kind == "c" else 1) for x, kind in pairs]
+    return np.concatenate([np.zeros(0), *parts], dtype=float)
+
+
 def unpack(kinds: Kinds, flat: Any) -> list:
     """From the start of the last axis."""
     values, used = [], 0

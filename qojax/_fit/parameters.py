@@ -11,7 +11,7 @@ import numpy as np
 
 from .._inputs.state import as_array_if_tabular
 from .._warn import warn
-from .packing import Kinds, entries_of, pack, unpack
+from .packing import Kinds, entries_of, pack, pack_alike, unpack
 from .prefixes import spread
 
 # The entries of a longer array, such as a layer's weights, are taken to share their units.
@@ -94,13 +94,11 @@ def check_parameters(
     )
 
     def packed(entries: list[np.ndarray], rounded: bool = False) -> np.ndarray:
-        """Both parts of a complex entry share its number."""
-        parts = [np.zeros(0)]
-        for entry, kind in zip(itertools.compress(entries, fitted), kinds, strict=True):
+        own = list(itertools.compress(entries, fitted))
+        if rounded:
             with np.errstate(over="ignore"):
-                entry = entry.astype(jnp.finfo(kind.dtype).dtype) if rounded else entry
-            parts += [entry.ravel()] * (2 if kind.dtype.kind == "c" else 1)
-        return np.concatenate(parts, dtype=float)
+                own = [x.astype(jnp.finfo(k.dtype).dtype) for x, k in zip(own, kinds, strict=True)]
+        return pack_alike(kinds, own)
 
     guess, free = pack(kinds, values), packed(held) == 0
     if not np.all(np.isfinite(guess)):

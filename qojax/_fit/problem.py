@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._inputs.calling import call, check_callable
+from .._inputs.calling import check_callable
 from .._inputs.event import labelled_events
 from .._inputs.functions import trace_functions
 from .._inputs.request import check_request
 from .._inputs.state import Layout, as_state
 from .._inputs.times import check_resolution, positive_integer
 from .._jax.primitives import contains
-from .packing import pack
+from .packing import pack, pack_alike
 from .parameters import Parameters, check_parameters
 from .prefixes import spread
 from .record import Record, as_data, check_record, check_times
@@ -127,7 +127,7 @@ def observer(observe: Callable, one_array: bool) -> Callable:
     check_callable(observe, "observe")
 
     def observation(t: Any, y: Any, args: Any) -> Any:
-        seen = call(observe, "observe", t, y, args)
+        seen = observe(t, y, args)
         return jnp.asarray(seen) if one_array and type(seen) in (list, tuple) else seen
 
     return observation
@@ -137,11 +137,7 @@ def _free_entries(fit_y0: Any, state: Layout) -> np.ndarray:
     if fit_y0 is None or np.isscalar(fit_y0):
         return np.full(state.size, bool(fit_y0))
     one = state.structure.unflatten(np.zeros(leaf.shape) for leaf in state.leaves)
-    flags = [x * (1 + 1j) for x in spread(fit_y0, one, False, "fit_y0", "y0")]
-    flags = [
-        x if leaf.dtype.kind == "c" else x.real for x, leaf in zip(flags, state.leaves, strict=True)
-    ]
-    return pack(state.leaves, flags) > 0
+    return pack_alike(state.leaves, spread(fit_y0, one, False, "fit_y0", "y0")) > 0
 
 
 def _check_starts(y0: Any, batch: bool) -> Any:

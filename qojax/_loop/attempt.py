@@ -15,9 +15,6 @@ from .events import Watcher
 from .guide import Guide
 from .records import Info, Mark, State
 
-# A relaxed step ends near the time it aims at, within this share of its length.
-RELAXED_SLACK = 1e-2
-
 
 class Attempt(NamedTuple):
     start: State
@@ -66,12 +63,12 @@ class Attempt(NamedTuple):
         )
 
     def ending(
-        self, stepper: Stepper, clock: Clock, proposal: Proposal, guide: Guide | None
+        self, stepper: Stepper, clock: Clock, proposal: Proposal, guide: Guide | None, slack: float
     ) -> tuple[Array, Array]:
         """Whether the state moves, and the status of the run after that."""
-        closing, last, t, slack = jnp.array(False), self.last, self.after.t, 0.0
+        closing, last, t = jnp.array(False), self.last, self.after.t
         if stepper.moves_time:
-            last, slack = t == clock.t1, RELAXED_SLACK
+            last = t == clock.t1
         if stepper.needs_closing_step:
             beyond = clock.direction * (t - clock.t1) > 0
             closing = (proposal.cut_short & ~self.rejected) | (self.accepted & beyond)

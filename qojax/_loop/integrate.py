@@ -14,7 +14,7 @@ from .._projection.stepper import Diagnostics, Stepper
 from .._projection.stopping import StoppingStepper
 from .._status import RUNNING, UNDECIDED, Status
 from .arrival import arrive
-from .attempt import RELAXED_SLACK, Attempt
+from .attempt import Attempt
 from .clocks import Clock, Grid, Proposal
 from .closing import close
 from .events import Watcher
@@ -24,6 +24,8 @@ from .loop import Settings, iterate
 from .records import Info, Mark, Move, Run, State
 from .saving import Saver
 
+# A relaxed step ends near the time it aims at, within this share of its length.
+_RELAXED_SLACK = 1e-2
 _PASSES_FOR_A_STEP, _PASSES_FOR_AN_EVENT = 8, 256  # at most, on average
 
 
@@ -52,7 +54,7 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
     """The end of the run, and what each saver saved. `status` is RUNNING, or why not to start."""
     clock, savers, landings, watcher = plan[:4]
     start, zero, guide = _start(stepper, plan, y0), jnp.zeros((), int), None
-    slack, stops = RELAXED_SLACK if stepper.moves_time else 0, isinstance(stepper, StoppingStepper)
+    slack, stops = _RELAXED_SLACK if stepper.moves_time else 0, isinstance(stepper, StoppingStepper)
     nothing = Diagnostics(*[jnp.zeros((), y0.dtype)] * 4)
     if plan.guided:
         nodes = savers[0].guide(start, savers[0].record(Move(start, start, start, nothing)))
@@ -85,7 +87,7 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
         step = Attempt(state, end, end, outcome.notes, *verdict, proposal.last, memory)
         if watcher is not None:
             step = step.with_events(watcher, own, clock, info, interval, outcome, aim)
-        moved, status = step.ending(stepper, clock, proposal, guide)
+        moved, status = step.ending(stepper, clock, proposal, guide, slack)
         decided = outcome.decided & judged
         if stepper.modes == ("lean",):
             status, moved = jnp.where(decided, status, UNDECIDED), moved & decided
