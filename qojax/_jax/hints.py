@@ -1,6 +1,8 @@
 """Ways to steer XLA that change no more than round-off."""
 
 import functools
+import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -18,6 +20,8 @@ from .trees import select
 Value = TypeVar("Value")
 
 _FOLDS, _WIDEST_FOLD, _LONGEST_FOLDED_ONCE = 8, 16, 2048
+_FOLDS_THAT_VECTORISE = [(k, width) for width in (16, 20, 12, 8, 4) for k in (8, 10, 9, 7, 6, 5)]
+_MOST_FOLDED_TOGETHER = 8  # more sums than this do not fit the registers
 
 
 def stored(value: Value) -> Value:
@@ -32,24 +36,33 @@ def sums(vectors: Sequence[Array]) -> list[Array]:
     XLA adds along a vector one entry at a time. Folding it first adds whole registers, and rounds
     less.
     """
-
-    def reduced(arrays: list[Array], axis: int) -> list[Array]:
-        zeros = [np.zeros((), arrays[0].dtype)] * len(arrays)
-        return list(lax.reduce(arrays, zeros, lambda a, b: [*map(lax.add, a, b)], (axis,)))
-
     size = len(vectors[0])
     if size <= _FOLDS:
         return [jnp.sum(vector) for vector in vectors]
     if size < 4 * _FOLDS:
-        return reduced(list(vectors), 0)
-    width = min(size // _FOLDS, _WIDEST_FOLD)
-    whole = size - size % (_FOLDS * width)
-    folded = reduced([vector[:whole].reshape(-1, _FOLDS, width) for vector in vectors], 1)
-    folded = [part.ravel() for part in folded]
-    results = sums(folded) if whole > _LONGEST_FOLDED_ONCE else reduced(folded, 0)
+        return _reduced(vectors, (0,))
+    fold = next((fold for fold in _FOLDS_THAT_VECTORISE if size % math.prod(fold) == 0), None)
+    fold = fold or (_FOLDS, min(size // _FOLDS, _WIDEST_FOLD))
+    whole, groups = size - size % math.prod(fold), -(-len(vectors) // _MOST_FOLDED_TOGETHER)
+    shaped, folded = [vector[:whole].reshape(-1, *fold) for vector in vectors], []
+    for first, end in itertools.pairwise(len(vectors) * k // groups for k in range(groups + 1)):
+        folded += [part.ravel() for part in _reduced(shaped[first:end], (1,))]
+    results = sums(folded) if whole > _LONGEST_FOLDED_ONCE else _reduced(folded, (0,))
     if whole < size:
-        results = [*map(lax.add, results, reduced([vector[whole:] for vector in vectors], 0))]
+        results = [*map(lax.add, results, _reduced([x[whole:] for x in vectors], (0,)))]
     return results
+
+
+def sum_in_place(x: Array, axes: tuple[int, ...] | None = None) -> Array:
+    """XLA hands a long sum to a library, unless the reduction has several different results."""
+    if axes is None:
+        return lax.add(*sums([x.ravel(), jnp.zeros(x.size, x.dtype)]))
+    return lax.add(*_reduced([x, jnp.zeros_like(x)], axes))
+
+
+def _reduced(arrays: Sequence[Array], axes: tuple[int, ...]) -> list[Array]:
+    zeros = [np.zeros((), arrays[0].dtype)] * len(arrays)
+    return list(lax.reduce(list(arrays), zeros, lambda a, b: [*map(lax.add, a, b)], axes))
 
 
 # JAX's own rule for such a reduction is a tree of slices, which is long and slow.

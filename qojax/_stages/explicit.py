@@ -65,7 +65,7 @@ def explicit_stages(f: Field, tableau: Tableau, interval: Interval, y: Array) ->
     h = interval.h.astype(y.dtype)
     times, states, slopes = [interval.at(c) for c in tableau.c], [], []
     for t, weights in zip(times, tableau.a, strict=True):
-        states.append(y + weighted_sum(weights, slopes, h) if slopes else y)
+        states.append(stored(y + weighted_sum(weights, slopes, h)) if slopes else y)
         slopes.append(stored(f(t, states[-1])))
     result = stored(y + weighted_sum(tableau.b, slopes, h))
     usable = jnp.asarray(interval.wanted)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from ..hints import sums
+from ..hints import sum_in_place
 from ..primitives import (
     HOT_LOOP,
     ClosedJaxpr,
@@ -89,10 +89,8 @@ def _scalars(scope: Scope, equation: core.JaxprEqn, operands: list[Value]) -> li
     if not equation.outvars or not all(map(scope.is_small, avals + _avals(equation.outvars))):
         return None
     # Beside whole arrays, each entry that is taken out of one costs a kernel.
-    dear = (
-        isinstance(x, Node) and a.size > _MOST_TAKEN_OUT
-        for x, a in zip(operands, avals, strict=True)
-    )
+    most = 1 if equation.primitive.name in ("reshape", "reduce") else _MOST_TAKEN_OUT
+    dear = (isinstance(x, Node) and a.size > most for x, a in zip(operands, avals, strict=True))
     if scope.largest < WHOLE_STEP and any(dear):
         return None
     result = unrolled(scope.graph, equation, list(map(scope.apart, operands, avals)))
@@ -110,8 +108,11 @@ def _arrays(scope: Scope, equation: core.JaxprEqn, operands: list[Value]) -> lis
     layouts = [Layout(v.aval, False, flag) for v, flag in zip(equation.outvars, flags, strict=True)]
     function = partial(apply_equation, equation)
     if scope.largest and _is_long_total(equation, scope.plan):
-        # Twice, since XLA leaves only a reduction with several results as it is.
-        function = lambda x: sums([x[0].ravel()] * 2)[:1]  # noqa: E731
+        function = lambda x: [sum_in_place(x[0])]  # noqa: E731
+    if scope.largest and any(varying) and _is_float_sum(equation):
+        # With the batch axis last, the library is twenty times slower.
+        summed = lambda x: [sum_in_place(x[0], equation.params["axes"])]  # noqa: E731
+        return list(scope.graph.operate(summed, nodes, kinds(layouts)))
     if scope.plan.kernels and is_matrix_product(equation) and has_known_parameters(equation):
         function = partial(as_sum_of_products, equation)
     if any(varying):
@@ -119,14 +120,18 @@ def _arrays(scope: Scope, equation: core.JaxprEqn, operands: list[Value]) -> lis
     return list(scope.graph.operate(function, nodes, kinds(layouts), bool(equation.effects)))
 
 
+def _is_float_sum(equation: core.JaxprEqn) -> bool:
+    is_sum = equation.primitive.name == "reduce_sum" and has_known_parameters(equation)
+    return is_sum and _avals(equation.invars)[0].dtype.kind == "f"
+
+
 def _is_long_total(equation: core.JaxprEqn, plan: Plan) -> bool:
     """XLA would hand it to a library, and could then not make the loop one kernel."""
-    if equation.primitive.name != "reduce_sum" or not has_known_parameters(equation):
+    if not _is_float_sum(equation):
         return False
     operand, result = _avals([*equation.invars, *equation.outvars])
     return (
-        operand.dtype.kind == "f"
-        and result.shape == ()
+        result.shape == ()
         and operand.size >= _LONG_SUM
         and plan.state_size <= _LARGEST_ON_ONE_THREAD
     )
