@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import Array, lax
 
+from .._jax.hints import stored, sum_in_place, sums
 from .._jax.trees import frozen, select, zeros_for_none
 from .._linalg.conjugate_residuals import conjugate_residuals
-from .._linalg.products import squared_norms
+from .._linalg.products import larger
 from .equations import Equations, Point
 from .many_invariants import ManyInvariants
 from .problem import ACCUMULATED, CONVERGED, NOISE, Problem, Root, angle_between, is_near, within
@@ -56,9 +57,13 @@ def _normal(problem: Problem) -> _Normal:
     return _Normal(*_linear_maps(problem, y), weights)
 
 
+def _largest_share(residual: Array, terms: Array) -> Array:
+    return jnp.max(stored(abs(residual) / terms))  # XLA's library would divide ten times slower
+
+
 def _share(residual: Array, terms: Array) -> Array:
     """Solving more exactly than the old J allows would be wasted."""
-    return jnp.minimum(8 * jnp.max(abs(residual) / terms), _LOOSEST)
+    return jnp.minimum(8 * _largest_share(residual, terms), _LOOSEST)
 
 
 class _Iterate(NamedTuple):
@@ -76,7 +81,7 @@ def matrix_free_root(problem: Problem) -> Root:
     normal, eps = _normal(problem), float(jnp.finfo(terms.dtype).eps)
     residual = equations.residual(base)
     share, floors = _share(residual, terms), CONVERGED / 4 * eps * terms
-    roundings = lambda residual: jnp.max(abs(residual) / terms) / eps  # noqa: E731
+    roundings = lambda residual: _largest_share(residual, terms) / eps  # noqa: E731
 
     def moved(last: _Iterate, lengths: Array) -> _Iterate:
         y = last.y - normal.move(lengths)
@@ -87,11 +92,7 @@ def matrix_free_root(problem: Problem) -> Root:
         """Invariants that share no entry of the state need no linear solve."""
         new = moved(last, normal.weights**2 * wanted(last))
         quick = (new.roundings <= NOISE) | (new.roundings < _QUICK * last.roundings)
-        return select(
-            quick,
-            new._replace(setbacks=3 * (new.roundings <= NOISE)),
-            last._replace(setbacks=jnp.array(3)),
-        )
+        return new._replace(setbacks=3 * (~quick | (new.roundings <= NOISE)))
 
     def wanted(last: _Iterate) -> Array:
         # Where a gradient nearly vanishes, removing mere round-off would take a long move.
@@ -111,11 +112,13 @@ def matrix_free_root(problem: Problem) -> Root:
 
     start = _Iterate(base.y, residual, roundings(residual), jnp.array(0), jnp.array(0))
     found = lax.while_loop(unfinished, by_the_diagonal, start)._replace(setbacks=start.setbacks)
+    found = select(found.roundings < larger(NOISE, _QUICK * start.roundings), found, start)
     found = lax.while_loop(unfinished, iterate, found)
 
-    unit = 1 / (jnp.sum(abs(base.y / problem.scale)) + jnp.finfo(terms.dtype).tiny ** 0.5)
+    unit = 1 / (sum_in_place(abs(base.y / problem.scale)) + jnp.finfo(terms.dtype).tiny ** 0.5)
     move, step = (found.y - base.y) * unit, (base.y - stages.start) * unit
-    squared_move, squared_step = (squared_norms(x / problem.scale) for x in (move, step))
+    squares = [(move / problem.scale) ** 2, (step / problem.scale) ** 2, move**2]
+    squared_move, squared_step, squared_correction = sums(squares)
     near = is_near(squared_move, squared_step, jnp.ones_like(unit), base.stretch)
     # After a step that blew up, its terms are far too large for the point that was found.
     own = lax.cond(
@@ -128,7 +131,7 @@ def matrix_free_root(problem: Problem) -> Root:
         base._replace(y=found.y),
         succeeded=near & within(found.residual, own, 2 * NOISE) & jnp.all(own < jnp.inf),
         significant=start.roundings > ACCUMULATED,
-        correction=jnp.sqrt(squared_norms(move)) / unit,
+        correction=jnp.sqrt(squared_correction) / unit,
         angle=angle_between(first / problem.scale, move / problem.scale),
         iterations=found.iterations,
         terms=None,
