@@ -1,15 +1,17 @@
 """With no strategy named, several invariants are held and no accuracy is lost."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from families import FAMILY
+from families import FAMILY, bodies
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import qojax
 from qojax import problems
+from qojax._projection.normals import find_normals
 
 
 def solved(system, y0=None, args=1.0, end=None, **options):
@@ -41,9 +43,89 @@ def test_the_error_and_the_order_are_those_of_the_plain_method(name):
     assert np.log2(errors[0] / errors[2]) / 2 > 3.6
 
 
+@pytest.mark.parametrize("count", [3, 6])
+def test_the_bound_holds_for_bodies_from_other_starts(count):
+    system = bodies(count, 2, seed=0)
+    for seed in range(1, 21):
+        y0 = bodies(count, 2, seed).y0
+        exact = solved(system, y0, steps=3200, conserve=None).y_final
+        for steps in (50, 100, 200):
+            held, plain = (
+                solved(system, y0, steps=steps, conserve=g) for g in (system.conserve, None)
+            )
+            assert np.linalg.norm(held.y_final - exact) <= 3 * np.linalg.norm(plain.y_final - exact)
+
+
+def with_constant_entries(system, count=5):
+    """Too many linear invariants for their normals to be found, so widening takes more slopes."""
+    shape, own = system.y0.shape, lambda y: y[count:].reshape(shape)
+    return system._replace(
+        f=lambda t, y, a: jnp.pad(system.f(t, own(y), a).ravel(), (count, 0)),
+        conserve=lambda t, y, a: system.conserve(t, own(y), a),
+        y0=np.append(np.arange(1.0, count + 1), system.y0),
+    )
+
+
+def test_more_slopes_serve_where_the_normals_are_too_many():
+    system = with_constant_entries(FAMILY["three rotations"])
+    held, plain = (solved(system, steps=400, conserve=g) for g in (system.conserve, None))
+    exact = exact_end(system)
+    assert held.stats.widened == 400
+    assert np.linalg.norm(held.y_final - exact) <= 1.1 * np.linalg.norm(plain.y_final - exact)
+    assert_allclose(held.y_final[:5], system.y0[:5], rtol=1e-15)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_normals_are_those_of_momentum_in_any_units_and_from_rest(dtype):
+    system = bodies(4, 2, seed=0)
+    momenta = jax.jacfwd(lambda y: system.linear(0, y, 1.0))(system.y0).reshape(2, -1)
+
+    @jax.jit
+    def normals(y0, units):
+        f = lambda t, y: (system.f(t, y.reshape(y0.shape) / units, 1.0) * units).ravel()
+        span = jnp.array([0.0, 1.0])
+        return find_normals((lambda t, y: f(t, y).astype(dtype), *span, (y0 * units).ravel()))
+
+    for speed, units in [(1, [1, 1]), (0, [1, 1]), (1, [1e6, 1e-3]), (1, [1e-3, 1e3])]:
+        y0 = system.y0 * np.array([1, speed])[:, None, None]
+        rows, complete, _ = normals(y0.astype(dtype), np.array(units, dtype)[:, None, None])
+        assert complete and np.sum(rows**2) == pytest.approx(2)
+        span = np.linalg.qr((np.asarray(rows[:2], float) * np.repeat(units, 8)).T)[0]
+        assert_allclose(momenta @ span @ span.T, momenta, atol=100 * np.finfo(dtype).eps)
+    assert not normals(np.full_like(y0, np.nan, dtype), np.ones((2, 1, 1), dtype)).complete
+
+
+def test_f_need_not_be_sound_away_from_the_solution():
+    system = FAMILY["two rotations"]
+    lowest = 0.99 * np.sum(system.y0**2)
+
+    def checked(t, y, a):
+        return system.f(t, eqx.error_if(y, jnp.sum(y**2) < lowest / 1.1, "out of range"), a)
+
+    def rough(t, y, a):
+        height = jnp.sum(y**2) - lowest
+        return system.f(t, y, a) * jnp.where(height > 0, 1 + 1e-9 * a * jnp.sqrt(height), 1)
+
+    assert solved(system._replace(f=checked), steps=200).ok
+    end = lambda a, g: solved(system._replace(f=rough), args=a, steps=200, conserve=g).y_final.sum()
+    assert_allclose(jax.grad(end)(1.0, system.conserve), jax.grad(end)(1.0, None), rtol=1e-4)
+
+
+def test_the_solar_system_keeps_its_momentum_with_no_scale_given():
+    p = problems.outer_solar_system()
+    for steps in (2000, 32_000):
+        end = qojax.solve(
+            p.f, p.t_span, p.y0, args=p.args, conserve=p.conserve, steps=steps
+        ).y_final
+        before, after = (p.args[1] @ y.reshape(2, 6, 3)[1] for y in (p.y0, end))
+        assert_allclose(after, before, rtol=0, atol=2e-13 * np.linalg.norm(before))
+
+
 @pytest.mark.parametrize("name", ["three rotations", "three bodies in a plane", "attitude"])
 def test_gradients_match_finite_differences_down_to_very_short_steps(name):
     system = FAMILY[name]
+    if name == "three rotations":
+        system = with_constant_entries(system)
     if name == "attitude":  # RᵀR is constant only if it starts as the identity
         system = system._replace(conserve=lambda t, matrix, a: matrix @ matrix.T)
     direction, weights = np.random.default_rng(0).normal(size=(2, *system.y0.shape))

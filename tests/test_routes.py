@@ -183,7 +183,7 @@ def test_the_reference_takes_the_hard_steps_of_hard_members(
     step, expand = Stepper.__call__, loop_primitive._expand
 
     def counted(hard):
-        return Counters(jnp.array(hard), None, None, None)
+        return Counters(released=jnp.array(hard))
 
     def counting_hard_steps(self, mode, *arguments):
         outcome = step(self, mode, *arguments)

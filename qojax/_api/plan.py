@@ -15,6 +15,7 @@ from .._loop.landings import Landings
 from .._loop.saving import EventSaver, Saver, StepSaver
 from .._loop.saving_times import LandingSaver, TimeSaver
 from .._projection.invariants import manifold_through
+from .._projection.normals import find_normals, repays_finding
 from .._projection.stepper import Stepper
 from .._projection.stopping import StoppingStepper
 from .._stages.implicit import SplitField, with_factors
@@ -36,6 +37,13 @@ def choose_stepper(request: Request, parameters: list, y0: Array) -> tuple[Stepp
     field = functions.field(parameters, implicit=not request.tableau.is_explicit)
     if isinstance(field, SplitField):
         field = dataclasses.replace(field, structure=request.structure)
+    if manifold is not None and request.projection._widens():
+        needed = functions.invariant_count >= request.tableau.stages
+        # A check or a side effect in `f` must not see states that the solve does not come near.
+        jaxprs = [f.jaxpr for f in functions.given(parameters, "f").values()]
+        silent = not any(jaxpr.effects or contains(jaxpr, "pure_callback") for jaxpr in jaxprs)
+        if silent and repays_finding(len(y0), needed):
+            manifold = manifold._replace(normals=find_normals((field, t0, t1, y0)))
     relaxed = manifold is not None and request.projection._moves_time()
     kind, open_ends = (
         StoppingStepper if relaxed and request.stops else Stepper,

@@ -58,7 +58,7 @@ def run(request: Request, y0: Any, parameters: list) -> Solution:
 
 
 def _stats(stepper: Stepper, run: Run) -> Stats:
-    info, counters = run.info, run.info.counters or Counters(None, None, None, None)
+    info, counters = run.info, run.info.counters or Counters()
     none, overlong = jnp.zeros_like(info.steps), jnp.zeros_like(info.max_correction)
     if counters.corrected is not None and counters.allowed is not None:
         ratio = counters.corrected / counters.allowed

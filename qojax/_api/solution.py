@@ -50,7 +50,7 @@ class Solution(eqx.Module):
         status: a `Status` code.
         stats: a dict, also readable by attribute, of
             `steps`, `rejected`, `released` (steps whose dissipated functions had no root, and
-            fell by themselves), `widened` (steps for which the default took more slopes),
+            fell by themselves), `widened` (steps whose own slopes the default went beyond),
             `orthogonal` (steps corrected along ∇G, which may move unlisted linear invariants),
             `overlong` (how many times too long a named strategy's corrections were; 0 if they did
             no harm), `max_correction` (the longest projection) and `defect` (for each

@@ -66,8 +66,8 @@ def solve(
         dissipate: the same form, real; each follows the step's own estimate of its change.
         method: a tableau, or its name in any letter case. By default RK44 for fixed steps, Tsit5
             for adaptive ones (BSRK85 with `dissipate`), and ARK436 for a `Split`.
-        projection: the strategy. By default the paper's, with more slopes on steps where it would
-            lose accuracy; for more than 32 invariants `Orthogonal()`.
+        projection: the strategy. By default the paper's, widened where it would lose accuracy; for
+            more than 32 invariants `Orthogonal()`.
         dt: the fixed step size: the grid is `t0 + n·dt`, and the last step is shortened. With
             tolerances, the first try.
         steps: or that many equal steps.

@@ -16,6 +16,7 @@ from .._linalg.span import LONGEST_SHORT_ROW
 from .._methods import ARK436, BSRK85, DOP853, ESDIRK436, RK44, Tsit5, find_method
 from .._methods.tableau import AdditiveTableau, Tableau
 from .._projection.invariants import MOST_WITH_JACOBIAN, manifold_through
+from .._projection.normals import repays_finding
 from .._projection.problem import MOST_LEAN_INVARIANTS
 from .._projection.strategies.orthogonal import Orthogonal
 from .._projection.strategies.quasi_orthogonal import LONGEST_FOR_QR, QuasiOrthogonal
@@ -108,14 +109,15 @@ def without_needless_lean_step(
 ) -> Projection:
     """The same projection by the reference alone, where the lean step would not repay compiling.
 
-    That is if every step has to be widened, or for a `one_off` solve with much algebra in a step.
+    That is if every step needs more slopes, or for a `one_off` solve with much algebra in a step.
     """
     count, size = functions.invariant_count, functions.layout.size
     ours = type(strategy) in (QuasiOrthogonal, Widening) and strategy.basis == "auto"  # pyright: ignore
     if not (ours and count <= MOST_LEAN_INVARIANTS and size <= LONGEST_FOR_QR):
         return strategy
     needless = one_off and count >= _COSTLY_COUNT and size > LONGEST_SHORT_ROW
-    if not needless and strategy._widens() and count >= tableau.stages:
+    probes = strategy._widens() and not repays_finding(size, needed=True)
+    if not needless and probes and count >= tableau.stages:
         needless = _first_rank(count, functions, span, start)[0] >= tableau.stages
     return dataclasses.replace(strategy, basis="qr") if needless else strategy
 

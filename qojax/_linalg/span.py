@@ -44,7 +44,7 @@ def project_on_span(
         return jnp.where(counts, jnp.arange(len(rows), 0, -1) + 1, faint)
 
     frame = combine(pivoted(small, merit).weights, rows)
-    inverse = _inverse_at_identity(inner_products(frame, frame))
+    inverse = inverse_at_identity(inner_products(frame, frame))
     return combine(combine(inner_products(vectors, frame), inverse), frame)
 
 
@@ -63,12 +63,12 @@ def _triangular_factor(rows: Float[Array, "s m"]) -> Float[Array, "s s"]:
 
 
 @jax.custom_jvp
-def _inverse_at_identity(matrix: Array) -> Array:
+def inverse_at_identity(matrix: Array) -> Array:
     """The inverse of a matrix whose value is known to be the identity."""
     return jnp.eye(len(matrix), dtype=matrix.dtype)
 
 
-@_inverse_at_identity.defjvp
+@inverse_at_identity.defjvp
 def _inverse_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    inverse = _inverse_at_identity(*primals)
+    inverse = inverse_at_identity(*primals)
     return inverse, -combine(combine(inverse, tangents[0]), inverse)

@@ -27,8 +27,8 @@ class Arrival(NamedTuple):
     notes: Notes
     firing: Firing
 
-    def unwidened(self) -> tuple["Arrival", Array]:
-        notes, was = self.notes.unwidened()
+    def unprobed(self) -> tuple["Arrival", Array]:
+        notes, was = self.notes.unprobed()
         return self._replace(notes=notes), was
 
 

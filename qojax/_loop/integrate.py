@@ -75,7 +75,7 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
 
     def body(mode: Mode, index: Array, state: State, info: Info, _: None) -> Advance:
         proposal, known, aim = propose(index, state, info)
-        own, interval = stepper.through(state.levels), proposal.interval
+        own, interval = stepper.through(state.levels).after(info.counters), proposal.interval
         # Where an event ends the step is known only afterwards, and so is its derivative.
         take, over, y = frozen((own, interval, state.y)) if watcher else (own, interval, state.y)
         outcome = take(mode, over, y, info.terms)
@@ -114,10 +114,10 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
     def replay(
         wide: bool, index: Array, state: State, info: Info, _: None, later: State, notes: Any
     ) -> tuple:
-        """Widened steps are left to the `wide` replay, so that they do not slow a whole batch."""
+        """Steps with more slopes are left to the `wide` replay, so as not to slow a batch."""
         decided = jnp.array(True)
         if not wide:
-            notes, decided = notes.unwidened()
+            notes, decided = notes.unprobed()
         own, interval = stepper.through(state.levels), propose(index, state, info)[0].interval
         if watcher is None:
             end = after = State(*own.replay(interval, state.y, later.y, notes))
@@ -145,7 +145,7 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
         plan.loop,
         plan.settings,
         running=status == RUNNING,
-        replays=[partial(replay, wide) for wide in (False, True)[not stepper.seldom_widens :]],
+        replays=[partial(replay, wide) for wide in (False, True)[not stepper.seldom_probes :]],
         report=plan.report,
         feedback=guide and (guide, lambda end, records: savers[0].guide(end, records[0])),
     )

@@ -15,11 +15,11 @@ from .._linalg.elimination import inverse_on, times
 from .._linalg.gram_schmidt import gram_schmidt, solve_least_norm
 from .._linalg.products import dot, squared_norms
 from .equations import Equations, Point, Search
-from .harm import widened_if
-from .lean import has_lean_projection, linearise
+from .harm import probed_if
+from .lean import freed_if, has_lean_projection, linearise
 from .matrix_free import with_matrix_free_derivative
 from .newton import evaluate
-from .problem import NOISE, Problem, within
+from .problem import NOISE, Counters, Problem, within
 from .reference import measured
 from .strategy import orthonormalised
 
@@ -29,8 +29,7 @@ class Known(NamedTuple):
 
     point: Point
     terms: Array | None
-    released: Array | None
-    widened: Array | None
+    counters: Counters  # with `probed` None if the step is known not to be
 
 
 def with_derivative(root: Known, problem: Problem) -> Point:
@@ -48,7 +47,8 @@ def _found(root: Known, problem: Problem) -> Point:
 def _through_the_directions(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
     root, fixed = frozen(primals)
     move = (root.point.y - fixed.stages.y) / fixed.scale
-    released = False if root.released is None else root.released
+    released, widened, probed = root.counters[:3]
+    released = False if released is None else released
     held = ~jnp.logical_and(released, fixed.manifold.invariants.dissipated)
     # At a double root the weak equation has no derivative, and the flow keeps it anyway.
     eps = float(jnp.finfo(move.dtype).eps)
@@ -63,15 +63,16 @@ def _through_the_directions(primals: tuple, tangents: tuple) -> tuple[Point, Poi
 
     def point(problem: Problem) -> Point:
         lean = has_lean_projection(len(fixed.manifold.levels), fixed.strategy)
-        widened = root.widened
-        if widened is None:
+        if widened is not None:
+            problem = problem.freed_if(widened if probed is None else widened & ~probed)
+        if probed is None:
             return along(_paired if lean else _orthonormal, problem)
-        wider = lambda: along(_orthonormal, widened_if(widened, problem))  # noqa: E731
+        wider = lambda: along(_orthonormal, probed_if(probed, problem))  # noqa: E731
         if not lean:
             return wider()
-        # With a checkpoint, a step that was not widened stores nothing for this branch.
-        rare = lax.cond(unvmap_any(widened), jax.checkpoint(wider), lambda: root.point)
-        return select(widened, rare, along(_paired, problem))
+        # With a checkpoint, a step that was not probed stores nothing for this branch.
+        rare = lax.cond(unvmap_any(probed), jax.checkpoint(wider), lambda: root.point)
+        return select(probed, rare, along(_paired, problem))
 
     value, change = eqx.filter_jvp(point, (primals[1],), (tangents[1],))
     return value, zeros_for_none(value, change)
@@ -79,7 +80,9 @@ def _through_the_directions(primals: tuple, tangents: tuple) -> tuple[Point, Poi
 
 def _paired(problem: Problem, terms: Array, move: Array, held: Array, floor: float) -> tuple:
     """The directions, the lengths along them and the linear solve, as straight-line code."""
-    residual, gradients, terms, _, _, paired, active = linearise(problem, terms)
+    residual, moving, terms, _, _, paired, active = linearise(problem, terms)
+    gradients = frozen(moving)
+    paired = freed_if(problem.freed, paired, problem, moving)
     floors = floor * squared_norms(gradients * frozen(problem.scale))
     inverse, active = inverse_on(list(active & held), paired.gram, list(floors))
     lengths = times(inverse, dot(frozen(paired.search.directions), move))
@@ -97,7 +100,7 @@ def _orthonormal(problem: Problem, terms: Array, move: Array, held: Array, floor
     sizes = measured(*frozen((problem, start, terms)))
     terms = jnp.where(held, sizes.terms, jnp.inf)
     step = problem.view(start.point.y, start.residual, start.gradients, terms)
-    search = orthonormalised(problem.strategy._search(step), floor)
+    search = orthonormalised(problem.search(step), floor)
     weights = jnp.where(problem.unreachable, 0, 1 / terms)
     solve = Partial(_least_norm, weights, floor * sizes.squared_gradients)
     return search, dot(frozen(search.directions), move), solve, within(start.residual, terms, NOISE)

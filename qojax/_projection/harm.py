@@ -6,6 +6,7 @@ a glancing angle. A small error in it then takes a correction that is longer tha
 
 import functools
 import math
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,18 +23,28 @@ from .strategy import along_gradients
 
 # A correction may be this many times the shortest one, the step's error, or a rounding of y.
 _TIMES_SHORTEST, _TIMES_ERROR, _ROUNDINGS = 3.0, 4.0, 16.0
+# Less where the normals make widening cheap, since the errors of longer corrections can add up.
+_TIMES_SHORTEST_IF_CHEAP = 1.2
 _PROBE = 1e-2  # of each entry's own size
 
 
-def squared_allowance(problem: Problem, residual: Array, gradients: Array, terms: Array) -> Array:
-    """The squared length, in scaled coordinates, up to which a correction does no harm."""
+class Allowance(NamedTuple):
+    """Squared lengths of a correction, in scaled coordinates."""
+
+    harmless: Array
+    unwidened: Array  # up to this, the step's own slopes will do
+
+
+def allowance(problem: Problem, residual: Array, gradients: Array, terms: Array) -> Allowance:
     rows, residual = gradients * problem.scale * (1 / terms)[:, None], residual / terms
     active = problem.manifold.independent & ~problem.manifold.linear
     shortest = _squared_shortest(rows, residual, active)
     size = squared_norms(problem.stages.y / problem.scale)
     round_off = (_ROUNDINGS * float(jnp.finfo(size.dtype).eps)) ** 2 * size
-    harmless = larger(_TIMES_ERROR**2 * _squared_step_error(problem), round_off)
-    return larger(_TIMES_SHORTEST**2 * shortest, harmless)
+    slight = larger(_TIMES_ERROR**2 * _squared_step_error(problem), round_off)
+    own, normals = _TIMES_SHORTEST, problem.manifold.normals
+    own = own if normals is None else jnp.where(normals.complete, _TIMES_SHORTEST_IF_CHEAP, own)
+    return Allowance(*(larger(times**2 * shortest, slight) for times in (_TIMES_SHORTEST, own)))
 
 
 def _squared_shortest(rows: Array, residual: Array, active: Array) -> Array:
@@ -67,7 +78,7 @@ def _error_constant(tableau: Tableau | AdditiveTableau) -> float:
     return abs(float(own) - 1 / math.factorial(tableau.order + 1))
 
 
-def widened_if(wanted: Array, problem: Problem) -> Problem:
+def probed_if(wanted: Array, problem: Problem) -> Problem:
     """With two more slopes for each invariant, which are zero unless `wanted`.
 
     Where ∇G·f = 0, moving by u changes f by a vector whose part along ∇G is -u·∇²G f. So u = ∇²G f,

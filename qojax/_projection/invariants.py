@@ -12,6 +12,7 @@ from .._jax.traced import Traced
 from .._jax.trees import differentiable_if, frozen
 from .._linalg.gram_schmidt import pivoted, round_off
 from .._linalg.products import dot, larger
+from .normals import Normals
 
 # Up to this many, a step forms the Jacobian and can keep to combinations of slopes.
 MOST_WITH_JACOBIAN = 32
@@ -75,8 +76,11 @@ class Manifold(NamedTuple):
     first_terms: Float[Array, " l"]  # the size of G's terms there
     linear: Bool[Array, " l"]  # Runge-Kutta steps keep these unaided
     independent: Bool[Array, " l"]  # holding these holds the rest
-    normals: Int[Array, ""]  # how many of those are linear and at right angles to every slope
+    listed_normals: Int[
+        Array, ""
+    ]  # how many of those are linear and at right angles to every slope
     scale: Float[Array, " m"] | None
+    normals: Normals | None = None  # of all linear invariants, for the default to widen by
 
     @property
     def rank(self) -> Int[Array, ""]:
@@ -124,9 +128,9 @@ def manifold_through(
     linear &= fixed.time_derivatives(*other) == by_time
 
     independent = _independent(gradients / jnp.where(largest > 0, largest, 1), linear)
-    normals = jnp.sum(independent & linear & (by_time == 0) & ~invariants.dissipated)
+    listed_normals = jnp.sum(independent & linear & (by_time == 0) & ~invariants.dissipated)
     terms = fixed.term_sizes(t, y)
-    return Manifold(invariants, levels, terms, linear, independent, normals, scale), finite
+    return Manifold(invariants, levels, terms, linear, independent, listed_normals, scale), finite
 
 
 def _independent(rows: Array, linear: Array) -> Array:

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._jax.hints import repeat_while, stored, sums
-from .._jax.trees import frozen
+from .._jax.trees import frozen, select
 from .._linalg.elimination import Matrix, inverse_on, symmetric, times
 from .._linalg.products import combine, dot, larger, squared_norms
 from .._linalg.span import LONGEST_SHORT_ROW
 from .equations import Point, Search
-from .harm import squared_allowance
+from .harm import allowance
 from .problem import (
     ACCUMULATED,
     CONVERGED,
@@ -29,15 +29,16 @@ from .problem import (
     is_near,
     within,
 )
-from .strategy import Lean, Paired, Projection, correction_share, orthonormalised
+from .strategy import Lean, Paired, Projection, along_gradients, correction_share, orthonormalised
 
 # Past this relative residual, the size of G's terms at the root may be another.
 _LARGEST_RESIDUAL = 1e-2
+_MARGIN = 1.002  # for what first order misses: within it, the reference decides whether to widen
 _MORE_ITERATIONS = 2, 6  # written out, or in a loop
 
 
 class Linearised(NamedTuple):
-    """The equations at the step's result. Only the directions have a derivative."""
+    """The equations at the step's result. Only the gradients and directions have a derivative."""
 
     residual: Array
     gradients: Array
@@ -62,8 +63,8 @@ def linearise(problem: Problem, terms: Array) -> Linearised:
 
     view = problem.view(base.y, residual, gradients, terms)
     share = correction_share(frozen(residual), terms, jnp.stack(visible))
-    normals = None if dissipated.any() else manifold.normals
-    paired = problem.strategy._paired(view, Lean(list(gradients * scale), share, normals))
+    listed_normals = None if dissipated.any() else manifold.listed_normals
+    paired = problem.strategy._paired(view, Lean(list(gradients * scale), share, listed_normals))
     if paired is None:
         basis = orthonormalised(problem.strategy._search(view))
         jacobian = equations.jacobian(base, gradients, basis.unscaled(scale))
@@ -73,7 +74,18 @@ def linearise(problem: Problem, terms: Array) -> Linearised:
     search = paired.search._replace(directions=stored(paired.search.directions))
     paired = paired._replace(search=search, gram=frozen(paired.gram))
     active = manifold.independent & (paired.along_gradients | ~problem.unreachable)
-    return Linearised(frozen(residual), rows, terms, size, squared_step, paired, active)
+    return Linearised(frozen(residual), gradients, terms, size, squared_step, paired, active)
+
+
+def freed_if(wanted: Array | None, own: Paired, problem: Problem, gradients: Array) -> Paired:
+    """The gradients less their parts along the normals, instead of the step's `own` directions."""
+    if wanted is None or (normals := problem.manifold.normals) is None:
+        return own
+    shares, whole = normals.shares(list(gradients)), along_gradients(list(gradients)).gram
+    gram = symmetric(lambda i, j: frozen(whole[i][j] - dot(shares[i], shares[j])), len(shares))
+    free = Search(gradients - combine(shares, normals.rows), None), gram
+    search, gram = select(wanted, free, (own.search, own.gram))
+    return Paired(stored(search), gram, wanted | own.exact)
 
 
 def lean_root(problem: Problem, known_terms: Array) -> Root:
@@ -84,6 +96,13 @@ def lean_root(problem: Problem, known_terms: Array) -> Root:
     # For a long state Σ |y| overstates its length, by up to √m.
     overstated = min(len(problem.stages.y) ** 0.5, problem.summing_loss**2)
     floors = (terms * (overstated * eps**0.25 / size)) ** 2
+    longest, freed = None, None
+    if not paired.along_gradients and (problem.watched or problem.strategy._widens()):
+        longest = allowance(problem, residual, gradients, terms)
+    if longest is not None and (normals := problem.manifold.normals) is not None:
+        too_long = _least_move(paired.gram, floors, active, residual) > _MARGIN * longest.unwidened
+        freed = normals.complete & (problem.starts_widened | (paired.exact & too_long))
+        paired = freed_if(freed, paired, problem, gradients)
     inverse, strong = inverse_on(list(active), paired.gram, list(floors))
     gains = jnp.stack([row[j] for j, row in enumerate(inverse)]) * floors
     usable = jnp.all(gains < 1) & (paired.exact | paired.along_gradients)
@@ -115,12 +134,22 @@ def lean_root(problem: Problem, known_terms: Array) -> Root:
         terms=known_terms,
         counters=problem.blank_counters,
     )
-    if paired.along_gradients or not (problem.watched or problem.strategy._widens()):
+    if longest is None:
         return root
-    allowance = squared_allowance(problem, residual, gradients, terms)
     if problem.watched:
-        return root.measured(squared_move, allowance)
-    return root._replace(succeeded=proved & (squared_move <= allowance))
+        return root.measured(squared_move, longest.harmless)
+    if freed is None:
+        return root._replace(succeeded=proved & (squared_move <= longest.unwidened))
+    proved &= squared_move <= jnp.where(freed, longest.harmless, longest.unwidened)
+    return root._replace(succeeded=proved, counters=root.counters._replace(widened=freed))
+
+
+def _least_move(gram: Matrix, floors: Array, active: Array, residual: Array) -> Array:
+    """The squared length of the correction to first order, or less if an equation is weak."""
+    raised = [
+        [x + floors[i] if i == j else x for j, x in enumerate(row)] for i, row in enumerate(gram)
+    ]
+    return dot(residual, times(inverse_on(list(active), raised)[0], residual))
 
 
 class _Iterate(NamedTuple):

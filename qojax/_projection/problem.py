@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+from equinox.internal import unvmap_any
+from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from .._jax.rounding import summing_loss
 from .._linalg.products import dot, squared_norms
 from .._methods.tableau import AdditiveTableau, Tableau
 from .._stages.explicit import Field, Stages
-from .equations import Equations, Point
+from .equations import Equations, Point, Search
 from .invariants import Manifold
 from .strategy import Projection, Step
 
@@ -27,16 +28,19 @@ MOST_LEAN_INVARIANTS = 6
 class Counters(NamedTuple):
     """What a solve adds up over its steps. None marks what cannot occur in it."""
 
-    released: Array | None  # the dissipated functions had no root, and were left to fall
-    widened: Array | None  # more slopes were used
-    corrected: Array | None  # the length of a correction that was more than round-off
-    allowed: Array | None  # the length up to which it would do no harm
+    released: Array | None = None  # dissipated functions had no root, and were left to fall
+    widened: Array | None = None  # the correction left the span of the step's own slopes
+    probed: Array | None = None  # for that, it took more values of `f`
+    harmed: Array | None = None  # it was widened for more than round-off
+    corrected: Array | None = None  # the length of a correction that was more than round-off
+    allowed: Array | None = None  # the length up to which it would do no harm
 
 
 def blank_counters(manifold: Manifold, strategy: Projection, watched: bool) -> Counters:
     no, length = jnp.array(False), jnp.zeros((), manifold.levels.dtype) if watched else None
     released = no if manifold.invariants.dissipated.any() else None
-    return Counters(released, no if strategy._widens() else None, length, length)
+    widened = no if strategy._widens() else None
+    return Counters(released, widened, widened, widened, length, length)
 
 
 class Root(NamedTuple):
@@ -63,6 +67,7 @@ class Problem(eqx.Module):
     stages: Stages
     equations: Equations
     field: Field | None  # for a strategy that widens
+    freed: Array | None  # whether to correct along ∇G, less its part along the normals
     watched: bool = eqx.field(static=True)  # corrections are measured against what is needed
 
     def __init__(
@@ -77,7 +82,7 @@ class Problem(eqx.Module):
         """Conserved: G = G(y0). Dissipated: G = G(y_n) + h Σ b_i dG/dt(Y_i)."""
         self.manifold, self.strategy, self.tableau = manifold, strategy, tableau
         self.stages, self.watched = stages, watched
-        self.field = field if strategy._widens() else None
+        self.field, self.freed = field if strategy._widens() else None, None
         invariants, target = manifold.invariants, manifold.levels
         change = jnp.zeros_like(target)
         if invariants.dissipated.any():
@@ -110,6 +115,24 @@ class Problem(eqx.Module):
     @property
     def blank_counters(self) -> Counters:
         return blank_counters(self.manifold, self.strategy, self.watched)
+
+    @property
+    def starts_widened(self) -> Array:
+        """Once the normals are in use they stay so: changing to and fro would cost accuracy."""
+        normals, too_few = self.manifold.normals, self.manifold.rank >= self.tableau.stages
+        return too_few if normals is None else too_few | (normals.complete & normals.in_use)
+
+    def freed_if(self, wanted: Array) -> "Problem":
+        if self.manifold.normals is None:
+            return self
+        return eqx.tree_at(lambda p: p.freed, self, wanted, is_leaf=lambda x: x is None)
+
+    def search(self, step: Step) -> Search:
+        if self.freed is None or (normals := self.manifold.normals) is None:
+            return self.strategy._search(step)
+        own = lambda: self.strategy._search(step).directions  # noqa: E731
+        rows = lax.cond(unvmap_any(~self.freed), own, lambda: step.gradients)
+        return Search(rows, None).or_else(self.freed, normals.removed_from(step.gradients))
 
     def view(self, y: Array, residual: Array, gradients: Array, terms: Array) -> Step:
         """What a strategy is shown."""

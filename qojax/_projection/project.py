@@ -10,7 +10,7 @@ from jax import Array, lax
 from .._jax.trees import frozen, select
 from .._linalg.products import squared_norms
 from .derivative import Known, with_derivative
-from .harm import squared_allowance, widened_if
+from .harm import allowance, probed_if
 from .lean import has_lean_projection, lean_root
 from .matrix_free import matrix_free_root
 from .problem import Problem, Root
@@ -18,6 +18,8 @@ from .reference import reference_root
 
 # "branching" tries the lean projection, and branches to the reference within the same step.
 Mode = Literal["lean", "reference", "branching"]
+# The default's turns: the step's own slopes, all that the normals leave free, and more slopes.
+_OWN, _FREED, _PROBED = range(3)
 
 
 def project(problem: Problem, mode: Mode, terms: Array | None) -> Root:
@@ -33,37 +35,45 @@ def project(problem: Problem, mode: Mode, terms: Array | None) -> Root:
             needed = problem.stages.usable & ~lean.succeeded
             again = lambda: select(needed, _careful_root(fixed), lean)  # noqa: E731
             root = lax.cond(unvmap_any(needed), again, lambda: lean)
-    widened = None if mode == "lean" else root.counters.widened
-    known = Known(root.point, root.terms, root.counters.released, widened)
+    if (widened := root.counters.widened) is not None:
+        root = root._replace(counters=root.counters._replace(harmed=widened & root.significant))
+    counters = root.counters._replace(probed=None) if mode == "lean" else root.counters
+    known = Known(root.point, root.terms, counters)
     return root._replace(point=with_derivative(known, problem))
 
 
 def _careful_root(problem: Problem) -> Root:
-    """The reference's root; with more slopes, if the strategy allows and the step's own do harm."""
+    """The reference's root; widened, if the strategy allows and the step's own slopes do harm."""
     if not (problem.watched or problem.strategy._widens()):
         return reference_root(problem)
     equations, base, manifold = problem.equations, problem.base, problem.manifold
     terms = manifold.least_terms + abs(equations.target)  # only to keep squares in range
-    allowed = squared_allowance(problem, equations.residual(base), equations.gradients(base), terms)
+    allowed = allowance(problem, equations.residual(base), equations.gradients(base), terms)
     squared_move = lambda root: squared_norms((root.point.y - base.y) / problem.scale)  # noqa: E731
     if problem.watched:
         root = reference_root(problem)
-        return root.measured(squared_move(root), allowed)
+        return root.measured(squared_move(root), allowed.harmless)
 
-    def attempt(widened: Array) -> Root:
-        root = reference_root(widened_if(widened, problem))
-        return root._replace(counters=root.counters._replace(widened=widened))
+    def after(turn: Array | int) -> Array:
+        known = manifold.normals is not None and manifold.normals.complete
+        return jnp.where(jnp.logical_or(known, turn != _OWN), turn + 1, _PROBED)
+
+    def attempt(turn: Array) -> Root:
+        root = reference_root(probed_if(turn == _PROBED, problem).freed_if(turn == _FREED))
+        counters = root.counters._replace(widened=turn != _OWN, probed=turn == _PROBED)
+        return root._replace(counters=counters)
 
     def improved(tried: tuple[Array, Root]) -> tuple[Array, Root]:
-        root = attempt(tried[0] > 0)
-        return tried[0] + 1, select(root.succeeded | ~tried[1].succeeded, root, tried[1])
+        root = attempt(tried[0])
+        return after(tried[0]), select(root.succeeded | ~tried[1].succeeded, root, tried[1])
 
     def wanted(tried: tuple[Array, Root]) -> Array:
-        sound = tried[1].succeeded & (squared_move(tried[1]) <= allowed)
-        return (tried[0] < 2) & ~sound & problem.stages.usable
+        turn, root = tried
+        longest = jnp.where(turn == _FREED, allowed.unwidened, allowed.harmless)
+        sound = root.succeeded & (squared_move(root) <= longest)
+        return (turn <= _PROBED) & ~sound & problem.stages.usable
 
-    attempt = jax.jit(attempt)  # to trace it once
-    shapes = attempt.eval_shape(jnp.array(False))
+    attempt, first = jax.jit(attempt), jnp.where(problem.starts_widened, after(_OWN), _OWN)
+    shapes = attempt.eval_shape(first)  # with `jit` it is traced once
     nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)._replace(point=base)
-    too_few = manifold.rank >= problem.tableau.stages
-    return lax.while_loop(wanted, improved, (too_few.astype(int), nothing))[1]
+    return lax.while_loop(wanted, improved, (first, nothing))[1]

@@ -96,21 +96,24 @@ class _Round(NamedTuple):
 def _in_rounds(problem: Problem, start: Iterate, sizes: Sizes) -> Iterate:
     """Newton along the directions at the step's result. If that fails, single iterations follow.
 
-    Round-off that the directions cannot reach is removed along ∇G. Nearly dependent invariants,
+    Round-off that the directions cannot reach is removed along ∇G, with each entry measured by its
+    own size, so that linear invariants move by round-off in any units. Nearly dependent invariants,
     as on a circular orbit, have a double root that a fixed plane misses: those start again, with
     new directions at every iterate.
     """
     strategy, several = problem.strategy, len(start.residual) > 1
     renews, eps = several or strategy._moves_time(), jnp.finfo(start.residual.dtype).eps
+    ends = abs(problem.stages.start) + abs(problem.stages.y)
+    shares = ends / problem.scale * sizes.inverse_state
 
     def one_round(state: _Round) -> _Round:
         last, along_gradients = state.last, state.along_gradients
         first = last.iterations == 0
         step = problem.view(last.point.y, last.residual, last.gradients, sizes.terms)
-        search = strategy._search(step)
+        search = problem.search(step)
         if strategy._moves_time():
             search = search.or_else(~first, at_fixed_time(strategy)._search(step).directions)
-        search = orthonormalised(search.or_else(along_gradients, step.gradients))
+        search = orthonormalised(search.or_else(along_gradients, step.gradients * shares**2))
         new = newton(
             problem.equations,
             last,

@@ -38,10 +38,10 @@ class Notes(NamedTuple):
     terms: Float[Array, " l"] | None  # the size of G's terms, also for the next step
     counters: Counters | None
 
-    def unwidened(self) -> tuple["Notes", Array]:
-        """For a replay that knows no widening; also whether that suits this step."""
-        assert self.counters is not None and self.counters.widened is not None
-        return self._replace(counters=self.counters._replace(widened=None)), ~self.counters.widened
+    def unprobed(self) -> tuple["Notes", Array]:
+        """For a replay that takes no more slopes; also whether that suits this step."""
+        assert self.counters is not None and self.counters.probed is not None
+        return self._replace(counters=self.counters._replace(probed=None)), ~self.counters.probed
 
 
 class Outcome(NamedTuple):
@@ -78,7 +78,7 @@ class Stepper(eqx.Module):
         return ("lean",) if self.lean_only else ("lean", "reference")
 
     @property
-    def seldom_widens(self) -> bool:
+    def seldom_probes(self) -> bool:
         return self.strategy._widens() and self.modes == ("lean", "reference")
 
     @property
@@ -109,6 +109,13 @@ class Stepper(eqx.Module):
         if levels is None or self.manifold is None:
             return self
         return dataclasses.replace(self, manifold=self.manifold._replace(levels=levels))
+
+    def after(self, counted: Counters | None) -> "Stepper":
+        if self.manifold is None or self.manifold.normals is None:
+            return self
+        assert counted is not None and counted.harmed is not None
+        normals = self.manifold.normals._replace(in_use=counted.harmed > 0)
+        return dataclasses.replace(self, manifold=self.manifold._replace(normals=normals))
 
     def opened(self, interval: Interval, y: Array) -> Interval:
         eps = max(float(jnp.finfo(x.dtype).eps) for x in (interval.t, y))
@@ -150,9 +157,7 @@ class Stepper(eqx.Module):
         stages = self._stages(interval, y)
         if self.manifold is None or (counters := notes.counters) is None:
             return interval.end, stages.y
-        known = frozen(
-            Known(Point(end, notes.stretch), notes.terms, counters.released, counters.widened)
-        )
+        known = frozen(Known(Point(end, notes.stretch), notes.terms, counters))
         y, stretch = with_derivative(known, self._problem(stages))
         return interval.end + stretch * interval.h if self.moves_time else interval.end, y
 

@@ -48,7 +48,7 @@ class Lean(NamedTuple):
 
     gradients: list[Array]  # not divided by the size of G's terms
     share: Array  # the `correction_share`
-    normals: Array | None  # the `Manifold`'s; None if a function is dissipated
+    listed_normals: Array | None  # the `Manifold`'s; None if a function is dissipated
 
 
 class Paired(NamedTuple):

@@ -72,15 +72,15 @@ class QuasiOrthogonal(Projection):
         count, size = step.slopes.shape
         weights = differences(step.tableau, count)
         # To conserve so many functions the slopes have to fill the space, and then P = I.
-        filling = lean.normals is not None and size <= min(count, len(lean.gradients) + 1)
+        filling = lean.listed_normals is not None and size <= min(count, len(lean.gradients) + 1)
         if filling or count > size + 1:  # one row more than can count stands for all the rest
             weights = np.vstack([weights[:size], weights[size:].sum(0)])[: size + 1 - filling]
         rows = [stored(weighted_sum(row, step.slopes)) for row in weights]
         vectors, gram, kept, clear = project_in_order(rows, lean.gradients, _cut(lean.share))
-        if filling and lean.normals is not None:
-            return along_gradients(lean.gradients, _at_least(size - lean.normals, kept))
+        if filling and lean.listed_normals is not None:
+            return along_gradients(lean.gradients, _at_least(size - lean.listed_normals, kept))
         exact = _at_least(step.rank + 1, kept)
-        if lean.normals is None:  # a function can fall along a single slope
+        if lean.listed_normals is None:  # a function can fall along a single slope
             exact |= clear
         if count > len(rows):
             exact &= ~kept[-1] | _at_least(size, kept)
