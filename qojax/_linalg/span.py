@@ -43,8 +43,12 @@ def project_on_span(
         faint = jnp.where((rank < needed) & (lengths > noise), lengths / jnp.max(lengths), 0)
         return jnp.where(counts, jnp.arange(len(rows), 0, -1) + 1, faint)
 
-    frame = combine(pivoted(small, merit).weights, rows)
-    inverse = inverse_at_identity(inner_products(frame, frame))
+    return project_on_frame(combine(pivoted(small, merit).weights, rows), vectors)
+
+
+def project_on_frame(frame: Float[Array, "r m"], vectors: Float[Array, "l m"]) -> Array:
+    """P for rows that are orthonormal or zero, though their derivative need not keep them so."""
+    inverse = _inverse_at_identity(inner_products(frame, frame))
     return combine(combine(inner_products(vectors, frame), inverse), frame)
 
 
@@ -63,12 +67,12 @@ def _triangular_factor(rows: Float[Array, "s m"]) -> Float[Array, "s s"]:
 
 
 @jax.custom_jvp
-def inverse_at_identity(matrix: Array) -> Array:
+def _inverse_at_identity(matrix: Array) -> Array:
     """The inverse of a matrix whose value is known to be the identity."""
     return jnp.eye(len(matrix), dtype=matrix.dtype)
 
 
-@inverse_at_identity.defjvp
+@_inverse_at_identity.defjvp
 def _inverse_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    inverse = inverse_at_identity(*primals)
+    inverse = _inverse_at_identity(*primals)
     return inverse, -combine(combine(inverse, tangents[0]), inverse)

@@ -16,7 +16,7 @@ from .._jax.noise import scattered
 from .._jax.trees import differentiable_if, frozen, zeros_for_none
 from .._linalg.gram_schmidt import Basis, gram_schmidt
 from .._linalg.products import combine, dots, inner_products, squared_norms
-from .._linalg.span import inverse_at_identity
+from .._linalg.span import project_on_frame
 from .._stages.explicit import Field
 
 _MOST_NORMALS = 4
@@ -70,9 +70,7 @@ def _at_fixed_rank(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
 
     def outside(start: Start) -> tuple[Array, Array]:
         rows, units = _slopes(*differentiable_if(smooth & jnp.any(weights != 0), start))
-        frame = combine(weights, rows)
-        inverse = inverse_at_identity(inner_products(frame, frame))
-        return vectors - combine(combine(inner_products(vectors, frame), inverse), frame), units
+        return vectors - project_on_frame(combine(weights, rows), vectors), units
 
     value, change = eqx.filter_jvp(outside, primals[:1], tangents[:1])
     return value, zeros_for_none(value, change)

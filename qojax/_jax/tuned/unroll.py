@@ -110,7 +110,7 @@ def _arrays(scope: Scope, equation: core.JaxprEqn, operands: list[Value]) -> lis
     if scope.largest and _is_long_total(equation, scope.plan):
         function = lambda x: [sum_in_place(x[0])]  # noqa: E731
     if scope.largest and any(varying) and _is_float_sum(equation):
-        # With the batch axis last, the library is twenty times slower.
+        # With the batch axis last, XLA's library is slow, and breaks up the loop's kernel.
         summed = lambda x: [sum_in_place(x[0], equation.params["axes"])]  # noqa: E731
         return list(scope.graph.operate(summed, nodes, kinds(layouts)))
     if scope.plan.kernels and is_matrix_product(equation) and has_known_parameters(equation):
