@@ -9,7 +9,7 @@ from systems import squared_norm
 
 import qojax
 from qojax import problems
-from qojax._jax.hints import sums
+from qojax._jax.summing import sums
 from qojax._linalg.elimination import project_in_order
 from qojax._linalg.span import project_on_span
 from qojax._methods.differences import differences

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from qojax._jax.primitives import ELEMENTWISE, has_known_parameters
 from qojax._jax.route import hot_loop
+from qojax._jax.summing import sums
 from qojax._jax.traced import keyed, trace
 from qojax._jax.tuned import rules
 from qojax._jax.tuned.one_kernel import NEEDS_HINT
@@ -173,6 +174,21 @@ def test_random_programs(seed, state_size):
             if place < signed and right.dtype.kind == "f":
                 signs = (np.signbit(x) & (right == 0) for x in (found, right))
                 assert_array_equal(*signs, err_msg=f"result {place}")
+
+
+@pytest.mark.parametrize("size", [18, 64, 131])
+def test_long_sums_and_rows_at_each_members_own_place(size):
+    def function(rows, x, i):
+        totals = [*sums([x, x * rows[0], jnp.arange(size, dtype=float)]), rows.sum()]
+        written = lax.dynamic_update_index_in_dim(rows, x, i, 0)
+        return jnp.stack(totals), rows.sum(1), (rows[:, :, None] * x[:2]).sum((1, 2)), written
+
+    random = np.random.default_rng(size)
+    rows, x = (random.integers(-99, 99, (5, *shape)) * 1.0 for shape in ((3, size), (size,)))
+    results = _routes(function, rows, x, np.array([0, 2, 1, 7, -1]), state_size=size)
+    for batch, alone, expected in zip(*results, strict=True):
+        assert_array_equal(batch, expected)
+        assert_array_equal(alone, expected[2])
 
 
 def test_an_unknown_parameter_is_not_guessed_at():

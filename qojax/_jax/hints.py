@@ -1,14 +1,11 @@
 """Ways to steer XLA that change no more than round-off."""
 
 import functools
-import itertools
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from equinox.internal import unvmap_any
 from jax import Array, lax
 from jax.extend import core
@@ -19,54 +16,12 @@ from .trees import select
 
 Value = TypeVar("Value")
 
-_FOLDS, _WIDEST_FOLD, _LONGEST_FOLDED_ONCE = 8, 16, 2048
-_FOLDS_THAT_VECTORISE = [(k, width) for width in (16, 20, 12, 8, 4) for k in (8, 10, 9, 7, 6, 5)]
-_MOST_FOLDED_TOGETHER = 8  # more sums than this do not fit the registers
+_SHORT_AXIS = 8
 
 
 def stored(value: Value) -> Value:
     """Keep XLA from computing `value` anew inside each operation that reads it."""
     return lax.optimization_barrier(value)
-
-
-@jax.custom_jvp
-def sums(vectors: Sequence[Array]) -> list[Array]:
-    """The sum of each, from reductions with many results, which read shared inputs once.
-
-    XLA adds along a vector one entry at a time. Folding it first adds whole registers, and rounds
-    less.
-    """
-    size = len(vectors[0])
-    if size <= _FOLDS:
-        return [jnp.sum(vector) for vector in vectors]
-    if size < 4 * _FOLDS:
-        return _reduced(vectors, (0,))
-    fold = next((fold for fold in _FOLDS_THAT_VECTORISE if size % math.prod(fold) == 0), None)
-    fold = fold or (_FOLDS, min(size // _FOLDS, _WIDEST_FOLD))
-    whole, groups = size - size % math.prod(fold), -(-len(vectors) // _MOST_FOLDED_TOGETHER)
-    shaped, folded = [vector[:whole].reshape(-1, *fold) for vector in vectors], []
-    for first, end in itertools.pairwise(len(vectors) * k // groups for k in range(groups + 1)):
-        folded += [part.ravel() for part in _reduced(shaped[first:end], (1,))]
-    results = sums(folded) if whole > _LONGEST_FOLDED_ONCE else _reduced(folded, (0,))
-    if whole < size:
-        results = [*map(lax.add, results, _reduced([x[whole:] for x in vectors], (0,)))]
-    return results
-
-
-def sum_in_place(x: Array, axes: tuple[int, ...] | None = None) -> Array:
-    """XLA hands a long sum to a library, unless the reduction has several different results."""
-    if axes is None:
-        return lax.add(*sums([x.ravel(), jnp.zeros(x.size, x.dtype)]))
-    return lax.add(*_reduced([x, jnp.zeros_like(x)], axes))
-
-
-def _reduced(arrays: Sequence[Array], axes: tuple[int, ...]) -> list[Array]:
-    zeros = [np.zeros((), arrays[0].dtype)] * len(arrays)
-    return list(lax.reduce(list(arrays), zeros, lambda a, b: [*map(lax.add, a, b)], axes))
-
-
-# JAX's own rule for such a reduction is a tree of slices, which is long and slow.
-sums.defjvp(lambda values, changes: (sums(*values), [jnp.sum(change) for change in changes[0]]))
 
 
 def off_the_cpu(function: Traced) -> Traced:
@@ -87,7 +42,7 @@ def with_short_sums_written_out(function: Traced) -> Traced:
         if equation.primitive.name == "jit":
             return evaluate(equation.params["jaxpr"], operands, rule, lambda x, _: x)
         axes = equation.params["axes"] if equation.primitive.name == "reduce_sum" else ()
-        if len(axes) == 1 and 0 < operands[0].shape[axes[0]] <= _FOLDS:
+        if len(axes) == 1 and 0 < operands[0].shape[axes[0]] <= _SHORT_AXIS:
             terms = range(operands[0].shape[axes[0]])
             return [
                 functools.reduce(
@@ -134,6 +89,19 @@ def repeat_while(
         return value
 
     return lax.platform_dependent(start, cpu=looped, default=written_out)
+
+
+def computed_if(needed: Array, function: Callable[[], Value]) -> Value:
+    """`function()`, or anything if it is not `needed`. Only a CPU skips it; no reverse mode."""
+    function = jax.jit(function)  # so that it is traced once
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), function.eval_shape())
+
+    def skipping() -> Value:
+        # A loop of at most one pass, since the tuned route does not look into branches.
+        once = lambda _: (jnp.array(False), function())  # noqa: E731
+        return lax.while_loop(lambda pair: pair[0], once, (unvmap_any(needed), blank))[1]
+
+    return lax.platform_dependent(cpu=skipping, default=function)
 
 
 def first_not_below(rising: Array, value: Array, start: Array) -> Array:

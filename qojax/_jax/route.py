@@ -12,6 +12,7 @@ from jax.interpreters import partial_eval
 
 from .lapack import most_members_together
 from .primitives import HOT_LOOP, ClosedJaxpr
+from .tuned.budget import is_all_scalars
 from .tuned.one_kernel import NEEDS_HINT
 from .tuned.unroll import unroll
 
@@ -23,6 +24,9 @@ _LARGEST_ONE_KERNEL_STATE = 2048
 _VECTOR_BYTES = 512
 # A reverse sweep has its checkpoints, so it is past that anyway, and has more to dispatch.
 _REVERSE_VECTOR_BYTES = 1536
+# One kernel has nothing to dispatch, and with so few members its values stay in the first cache.
+# LLVM would not vectorise over so few in an operation on arrays.
+_LANES_IN_ONE_KERNEL = 16
 # State entries in a block of members: what fits a CPU's cache, or an accelerator's memory.
 _CPU_BLOCK, _ACCELERATOR_BLOCK = 2**15, 2**24
 # State entries in a group of hard members. A CPU takes them one by one.
@@ -32,7 +36,7 @@ _ACCELERATOR_GROUP = 2**14
 class Route(NamedTuple):
     """What a loop is told of how it will run."""
 
-    lanes: int = 1  # members run together
+    lanes: int = 1  # members that share the memory for checkpoints
     group: int = 1  # how many of them take a hard step together
     scans: bool = True  # testing whether to go on is dear, so hot loops should have a fixed length
     branches: bool = False  # a branch that is seldom taken costs less than a `select` of the state
@@ -89,13 +93,12 @@ def run_on_cpu(job: Job, operands: Sequence[Array], batched: Sequence[bool] | No
     small = job.state_size <= _LARGEST_SMALL_STATE
     kernels = job.tuned and NEEDS_HINT and job.state_size <= _LARGEST_ONE_KERNEL_STATE
 
-    @cache
+    traced = cache(lambda route: _traced(partial(job.function, route), operands, flags))
+
     def jaxpr(lanes: int) -> ClosedJaxpr:
         alone = job.tuned and lanes == 1
-        route = Route(
-            lanes, 1, not job.tuned, branches=alone and not small, copies=alone and kernels
-        )
-        return _traced(partial(job.function, route), operands, flags)
+        route = Route(scans=not job.tuned, branches=alone and not small, copies=alone and kernels)
+        return traced(route._replace(lanes=lanes) if job.reverse else route)
 
     def for_block(lanes: int) -> Callable:
         if not job.tuned or (lanes > 1 and not small):
@@ -116,7 +119,10 @@ def run_on_cpu(job: Job, operands: Sequence[Array], batched: Sequence[bool] | No
     most = _CPU_BLOCK // job.state_size
     if job.tuned and small:
         most = (_REVERSE_VECTOR_BYTES if job.reverse else _VECTOR_BYTES) // jnp.zeros(()).itemsize
-        most = 1 if members <= _LARGEST_BATCH_IN_TURN else most
+        if members <= _LARGEST_BATCH_IN_TURN:
+            most = 1
+        elif not (NEEDS_HINT or job.reverse) and is_all_scalars(jaxpr(most), job.state_size):
+            most = _LANES_IN_ONE_KERNEL
     if job.placement.several_devices:
         safe = most_members_together(jaxpr(_lanes(members, most)).jaxpr)
         if job.placement.partitioned and (safe is None or members <= safe):

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from .._jax.hints import sums
+from .._jax.summing import sums
 
 _MOST_TERMS_WRITTEN_OUT = 16
 
@@ -31,6 +31,11 @@ def squared_norms(rows: Float[Array, "... m"]) -> Float[Array, "..."]:
 def inner_products(left: Float[Array, "a m"], right: Float[Array, "b m"]) -> Float[Array, "a b"]:
     """`left @ right.T`."""
     return dot(left[:, None], right[None])
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """It fuses with nothing, but under `vmap` it is several times as fast as a sum of products."""
+    return jnp.matmul(left, right, precision="highest")
 
 
 def combine(weights: Float[Array, "... n"], rows: Float[Array, "n m"]) -> Float[Array, "... m"]:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._jax.hints import repeat_while, stored, sums
+from .._jax.hints import computed_if, repeat_while, stored
+from .._jax.summing import sums
 from .._jax.trees import frozen, select
 from .._linalg.elimination import Matrix, inverse_on, symmetric, times
 from .._linalg.products import combine, dot, larger, squared_norms
@@ -34,6 +35,7 @@ from .strategy import Lean, Paired, Projection, along_gradients, correction_shar
 # Past this relative residual, the size of G's terms at the root may be another.
 _LARGEST_RESIDUAL = 1e-2
 _MARGIN = 1.002  # for what first order misses: within it, the reference decides whether to widen
+_LONGEST_NOT_WORTH_A_BRANCH = 16  # state: a branch ends a kernel of scalars
 _MORE_ITERATIONS = 2, 6  # written out, or in a loop
 
 
@@ -49,8 +51,11 @@ class Linearised(NamedTuple):
     active: Array  # the equations to solve; the others follow from them, or hold unaided
 
 
-def linearise(problem: Problem, terms: Array) -> Linearised:
-    """`terms` is the size of G's terms at an earlier step."""
+def linearise(problem: Problem, terms: Array, own_needed: Array | None = None) -> Linearised:
+    """`terms` is the size of G's terms at an earlier step.
+
+    Unless `own_needed` is None or true, the directions may be anything.
+    """
     equations, base, scale = problem.equations, problem.base, problem.scale
     residual, gradients = equations.residual(base), stored(equations.gradients(base))
     fixed, rows = frozen((problem, gradients))
@@ -64,7 +69,10 @@ def linearise(problem: Problem, terms: Array) -> Linearised:
     view = problem.view(base.y, residual, gradients, terms)
     share = correction_share(frozen(residual), terms, jnp.stack(visible))
     listed_normals = None if dissipated.any() else manifold.listed_normals
-    paired = problem.strategy._paired(view, Lean(list(gradients * scale), share, listed_normals))
+    lean = Lean(list(gradients * scale), share, listed_normals)
+    paired = problem.strategy._paired(view, lean)
+    if paired is not None and own_needed is not None and not paired.along_gradients:
+        paired = Paired(*computed_if(own_needed, lambda: problem.strategy._paired(view, lean)[:3]))
     if paired is None:
         basis = orthonormalised(problem.strategy._search(view))
         jacobian = equations.jacobian(base, gradients, basis.unscaled(scale))
@@ -90,7 +98,11 @@ def freed_if(wanted: Array | None, own: Paired, problem: Problem, gradients: Arr
 
 def lean_root(problem: Problem, known_terms: Array) -> Root:
     """The root, without a derivative."""
-    residual, gradients, terms, size, squared_step, paired, active = linearise(problem, known_terms)
+    normals, own_needed = problem.manifold.normals, None
+    if normals is not None and len(problem.stages.y) > _LONGEST_NOT_WORTH_A_BRANCH:
+        own_needed = ~(normals.complete & problem.starts_widened)
+    linearised = linearise(problem, known_terms, own_needed)
+    residual, gradients, terms, size, squared_step, paired, active = linearised
     # The move that cancels a residual must not turn the round-off of G into noise in y.
     eps = float(jnp.finfo(size.dtype).eps)
     # For a long state Σ |y| overstates its length, by up to √m.
@@ -99,7 +111,7 @@ def lean_root(problem: Problem, known_terms: Array) -> Root:
     longest, freed = None, None
     if not paired.along_gradients and (problem.watched or problem.strategy._widens()):
         longest = allowance(problem, residual, gradients, terms)
-    if longest is not None and (normals := problem.manifold.normals) is not None:
+    if longest is not None and normals is not None:
         too_long = _least_move(paired.gram, floors, active, residual) > _MARGIN * longest.unwidened
         freed = normals.complete & (problem.starts_widened | (paired.exact & too_long))
         paired = freed_if(freed, paired, problem, gradients)

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import Array, lax
 
-from .._jax.hints import stored, sum_in_place, sums
+from .._jax.hints import stored
+from .._jax.summing import sum_in_place, sums
 from .._jax.trees import frozen, select, zeros_for_none
 from .._linalg.conjugate_residuals import conjugate_residuals
 from .._linalg.products import larger

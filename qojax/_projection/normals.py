@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 from .._jax.noise import scattered
 from .._jax.trees import differentiable_if, frozen, zeros_for_none
 from .._linalg.gram_schmidt import Basis, gram_schmidt
-from .._linalg.products import combine, dots, inner_products, squared_norms
+from .._linalg.products import combine, dots, inner_products, matmul, squared_norms
 from .._linalg.span import project_on_frame
 from .._stages.explicit import Field
 
@@ -59,7 +59,7 @@ def _outside_the_slopes(start: Start, vectors: Array) -> tuple[Array, Array]:
     rows, units = _slopes(*start)
     frame = _basis(rows).vectors
     for _ in range(2):  # the frame is not quite orthogonal
-        vectors -= combine(inner_products(vectors, frame), frame)
+        vectors -= matmul(matmul(vectors, frame.T), frame)
     return vectors, units
 
 

@@ -1,32 +1,57 @@
 """Which arrays of a hot loop to take apart: every scalar operation costs time to compile."""
 
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from jax.extend import core
 
-from ..primitives import ELEMENTWISE, cpu_branch
+from ..primitives import ELEMENTWISE, HOT_LOOP, cpu_branch
+from .one_kernel import fits_one_kernel
 
 WHOLE_STEP = 192  # the largest array that is taken apart, if the whole step is
-_LARGEST_STATE = 16
+_LARGEST_STATE = _LONGEST_AXIS = 16
 _MOST_OPERATIONS, _MOST_IN_A_BATCH = 4000, 8000  # a batch gains more by it
 _MOST_SLOPES = 13
 _COUNTED = {*ELEMENTWISE, "add_any", "reduce_sum", "reduce", "dot_general"}
 
 
-def largest_taken_apart(body: Any, state_size: int, lanes: int) -> int:
+def is_small(aval: Any, largest: int) -> bool:
+    if not (isinstance(getattr(aval, "dtype", None), np.dtype) and aval.dtype.kind in "biufc"):
+        return False
+    return aval.size <= largest and all(n <= _LONGEST_AXIS for n in aval.shape)
+
+
+def largest_taken_apart(body: Any, state_size: int, batched: bool) -> int:
     """All arrays if the step stays short; otherwise only those with an entry for each slope."""
-    most = _MOST_IN_A_BATCH if lanes else _MOST_OPERATIONS
-    if state_size <= _LARGEST_STATE and _operations(body) <= most:
+    sizes = (max(getattr(v.aval, "size", 0) for v in e.invars) for e in _arithmetic(body))
+    if state_size <= _LARGEST_STATE and sum(sizes) <= (
+        _MOST_IN_A_BATCH if batched else _MOST_OPERATIONS
+    ):
         return WHOLE_STEP
     return max(1, min(_MOST_SLOPES, state_size - 1))
 
 
-def _operations(function: Any) -> int:
-    def count(equation: core.JaxprEqn) -> int:
-        if equation.primitive.name in _COUNTED:
-            return max(getattr(operand.aval, "size", 0) for operand in equation.invars)
-        branch = cpu_branch(equation)
-        bodies = core.jaxprs_in_params(equation.params) if branch is None else [branch]
-        return sum(map(_operations, bodies))
+def is_all_scalars(function: Any, state_size: int) -> bool:
+    """Whether, in a batch, every hot loop becomes one kernel with no arithmetic on arrays."""
 
-    return sum(map(count, getattr(function, "jaxpr", function).eqns))
+    def passes(equation: core.JaxprEqn) -> bool:
+        bodies = list(core.jaxprs_in_params(equation.params))
+        if equation.params.get("name") != HOT_LOOP:
+            return all(is_all_scalars(body, state_size) for body in bodies)
+        largest = largest_taken_apart(bodies[0], state_size, True)
+        small = (is_small(v.aval, largest) for e in _arithmetic(bodies[0]) for v in e.invars)
+        return largest == WHOLE_STEP and all(small) and fits_one_kernel(equation)
+
+    return all(map(passes, getattr(function, "jaxpr", function).eqns))
+
+
+def _arithmetic(function: Any) -> Iterator[core.JaxprEqn]:
+    for equation in getattr(function, "jaxpr", function).eqns:
+        if equation.primitive.name in _COUNTED:
+            yield equation
+        elif (branch := cpu_branch(equation)) is not None:
+            yield from _arithmetic(branch)
+        else:
+            for body in core.jaxprs_in_params(equation.params):
+                yield from _arithmetic(body)

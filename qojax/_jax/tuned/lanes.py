@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from ..primitives import ELEMENTWISE, apply_equation, has_known_parameters
+from .one_kernel import NEEDS_HINT
 
 # They act on leading axes, and take no notice of one more.
 _BLIND = {"concatenate", "stack", "squeeze", "reduce_sum"}
@@ -21,9 +22,17 @@ def with_lanes(value: Any, lanes: int) -> Array:
 
 
 def over_lanes(
-    equation: core.JaxprEqn, varying: list[bool], results: list[bool], lanes: int, values: list
+    equation: core.JaxprEqn,
+    varying: list[bool],
+    results: list[bool],
+    lanes: int,
+    hot: bool,
+    values: list,
 ) -> list:
-    """Apply `equation`. The `varying` operands, and the marked `results`, have the batch axis."""
+    """Apply `equation`. The `varying` operands, and the marked `results`, have the batch axis.
+
+    A `hot` one is part of a loop that XLA may compile as one kernel.
+    """
     name, params, apply = (
         equation.primitive.name,
         equation.params,
@@ -70,6 +79,8 @@ def over_lanes(
             return [_flat(values[0], values[1]).get(mode="promise_in_bounds")]
         if name == "dynamic_update_slice":
             buffer, update = spread(values[:2])
+            if _is_row(update.shape, buffer) and hot and not NEEDS_HINT:
+                return [_written_in_turn(buffer, update, values[2])]
             if _is_row(update.shape, buffer):
                 places = _flat(buffer, values[2])
                 return [
@@ -80,6 +91,22 @@ def over_lanes(
 
 def _is_row(shape: tuple, buffer: Array) -> bool:
     return shape == (1, *buffer.shape[1:]) and 0 < buffer.size < 2**31
+
+
+def _written_in_turn(buffer: Array, update: Array, rows: Array) -> Array:
+    """A scatter would keep LLVM from unrolling, and so from vectorising, its whole kernel."""
+    rows, zero = jnp.broadcast_to(rows, buffer.shape[-1]), np.zeros((), rows.dtype)
+    between = [zero] * (buffer.ndim - 2)
+
+    def write(lane: Array, buffer: Array) -> Array:
+        row, column = (
+            lax.dynamic_slice_in_dim(x, lane, 1, x.ndim - 1, allow_negative_indices=False)
+            for x in (rows, update)
+        )
+        place = [row[0], *between, lane]
+        return lax.dynamic_update_slice(buffer, column, place, allow_negative_indices=False)
+
+    return lax.fori_loop(zero, zero + len(rows), write, buffer)
 
 
 def _flat(buffer: Array, rows: Array) -> Any:

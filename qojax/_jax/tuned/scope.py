@@ -8,12 +8,11 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
+from .budget import is_small
 from .emit import emit
 from .graph import Graph, Node
 from .lanes import with_lanes
 from .rules import each
-
-_LONGEST_AXIS = 16
 
 # An object array of scalar nodes, or a single node for an array that stays whole.
 Value = np.ndarray | Node
@@ -49,9 +48,7 @@ class Scope:
         self._whole: dict[tuple, Node] = {}
 
     def is_small(self, aval: Any) -> bool:
-        if not (isinstance(getattr(aval, "dtype", None), np.dtype) and aval.dtype.kind in "biufc"):
-            return False
-        return aval.size <= self.largest and all(n <= _LONGEST_AXIS for n in aval.shape)
+        return is_small(aval, self.largest)
 
     def layouts(self, avals: Sequence, flags: Sequence[bool]) -> list[Layout]:
         return [Layout(a, self.is_small(a), flag) for a, flag in zip(avals, flags, strict=True)]

@@ -14,7 +14,6 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from ..hints import sum_in_place
 from ..primitives import (
     HOT_LOOP,
     ClosedJaxpr,
@@ -24,9 +23,10 @@ from ..primitives import (
     evaluate,
     has_known_parameters,
 )
+from ..summing import folded_sums, sum_in_place, sum_over_lanes, sums_over_lanes
 from .budget import WHOLE_STEP, largest_taken_apart
 from .graph import Node
-from .lanes import over_lanes
+from .lanes import over_lanes, with_lanes
 from .one_kernel import as_one_kernel, as_sum_of_products, fits_one_kernel, is_matrix_product
 from .rules import unrolled
 from .scope import Layout, Plan, Scope, Value, is_varying, kinds
@@ -65,6 +65,8 @@ def _call(
     scope: Scope, function: Any, arguments: Sequence[Value], hot: bool = False
 ) -> list[Value]:
     def rule(equation: core.JaxprEqn, operands: list[Value]) -> list[Value]:
+        if _are_sums_over_lanes(scope, equation, operands):
+            return _sums(scope, equation, operands)
         if (body := called(equation)) is not None:
             return _call(scope, body, operands, equation.params.get("name") == HOT_LOOP)
         if (branch := cpu_branch(equation)) is not None:
@@ -111,13 +113,35 @@ def _arrays(scope: Scope, equation: core.JaxprEqn, operands: list[Value]) -> lis
         function = lambda x: [sum_in_place(x[0])]  # noqa: E731
     if scope.largest and any(varying) and _is_float_sum(equation):
         # With the batch axis last, XLA's library is slow, and breaks up the loop's kernel.
-        summed = lambda x: [sum_in_place(x[0], equation.params["axes"])]  # noqa: E731
+        summed = lambda x: [sum_over_lanes(x[0], equation.params["axes"])]  # noqa: E731
         return list(scope.graph.operate(summed, nodes, kinds(layouts)))
     if scope.plan.kernels and is_matrix_product(equation) and has_known_parameters(equation):
         function = partial(as_sum_of_products, equation)
     if any(varying):
-        function = partial(over_lanes, equation, varying, flags, scope.plan.lanes)
+        function = partial(
+            over_lanes, equation, varying, flags, scope.plan.lanes, scope.largest > 0
+        )
     return list(scope.graph.operate(function, nodes, kinds(layouts), bool(equation.effects)))
+
+
+def _are_sums_over_lanes(scope: Scope, equation: core.JaxprEqn, operands: list[Value]) -> bool:
+    if equation.params.get("name") != folded_sums.__name__ or not any(map(is_varying, operands)):
+        return False
+    avals = _avals([*equation.invars, *equation.outvars])
+    plain = [aval.ndim for aval in avals] == [1] * len(operands) + [0] * len(operands)
+    return plain and scope.largest > 0 and not scope.is_small(avals[0])
+
+
+def _sums(scope: Scope, equation: core.JaxprEqn, operands: list[Value]) -> list[Value]:
+    nodes = list(map(scope.whole, operands, _avals(equation.invars)))
+
+    def function(values: list) -> list:
+        pairs = zip(values, nodes, strict=True)
+        return sums_over_lanes(
+            [x if n.varying else with_lanes(x, scope.plan.lanes) for x, n in pairs]
+        )
+
+    return list(scope.graph.operate(function, nodes, [(node.dtype, True) for node in nodes]))
 
 
 def _is_float_sum(equation: core.JaxprEqn) -> bool:
@@ -145,9 +169,8 @@ def _while(scope: Scope, equation: core.JaxprEqn, operands: list[Value], hot: bo
     if varying_results(test, flags[:tested] + carried)[0]:
         return None
     kernel = hot and scope.plan.kernels and fits_one_kernel(equation)
-    largest = (
-        largest_taken_apart(body, scope.plan.state_size, scope.plan.lanes) if hot else scope.largest
-    )
+    lanes, state_size, _ = scope.plan
+    largest = largest_taken_apart(body, state_size, lanes > 0) if hot else scope.largest
     blank = partial(Scope, scope.plan, largest)
     # The test is carried, so that it shares a kernel with the body.
     layouts = blank().layouts([*test.out_avals, *body.out_avals], [False, *carried])
