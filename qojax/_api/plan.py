@@ -97,9 +97,10 @@ def _saver(request: Request, parameters: list, clock: Clock) -> tuple[Saver, Arr
     # Only what rounding put outside is moved, and its derivative is left whole.
     inside = times + frozen(jnp.clip(times, *ends) - times)
     valid = jnp.all(jnp.abs(inside - times) <= slack) & jnp.all(direction * jnp.diff(inside) >= 0)
+    rising = lambda ts: frozen(jnp.append(direction * ts, jnp.inf))  # noqa: E731
     if not request.lands_on_times:
-        return TimeSaver(observe, inside, direction), valid
+        return TimeSaver(observe, inside, direction, rising(inside)), valid
     tiny = jnp.finfo(times.dtype).tiny
     earliest = frozen(inside - direction * (2 * clock.round_off(inside) + tiny))
     at_start = jnp.sum(direction * (earliest - clock.t0) < 0)
-    return LandingSaver(observe, inside, direction, earliest, at_start), valid
+    return LandingSaver(observe, inside, direction, rising(earliest), at_start), valid

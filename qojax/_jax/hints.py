@@ -91,17 +91,23 @@ def repeat_while(
     return lax.platform_dependent(start, cpu=looped, default=written_out)
 
 
-def computed_if(needed: Array, function: Callable[[], Value]) -> Value:
-    """`function()`, or anything if it is not `needed`. Only a CPU skips it; no reverse mode."""
-    function = jax.jit(function)  # so that it is traced once
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), function.eval_shape())
+def computed_if(
+    needed: Array, function: Callable[[], Value], otherwise: Value | None = None
+) -> Value:
+    """`function()`. A CPU gives `otherwise`, or zeros, if no member of a batch has `needed` it.
+
+    It has no reverse mode.
+    """
+    traced = jax.jit(function)  # so that it is traced once
+    if otherwise is None:
+        otherwise = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), traced.eval_shape())
 
     def skipping() -> Value:
         # A loop of at most one pass, since the tuned route does not look into branches.
-        once = lambda _: (jnp.array(False), function())  # noqa: E731
-        return lax.while_loop(lambda pair: pair[0], once, (unvmap_any(needed), blank))[1]
+        once = lambda _: (jnp.array(False), traced())  # noqa: E731
+        return lax.while_loop(lambda pair: pair[0], once, (unvmap_any(needed), otherwise))[1]
 
-    return lax.platform_dependent(cpu=skipping, default=function)
+    return lax.platform_dependent(cpu=skipping, default=traced)
 
 
 def first_not_below(rising: Array, value: Array, start: Array) -> Array:

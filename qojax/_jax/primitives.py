@@ -62,6 +62,11 @@ def called(equation: core.JaxprEqn) -> core.Jaxpr | ClosedJaxpr | None:
     return equation.params.get(_CALLS.get(equation.primitive.name, ""))
 
 
+def reshards_a_scalar(equation: core.JaxprEqn) -> bool:
+    """That changes nothing. Under `shard_map` JAX does it to the zeros in a gradient."""
+    return equation.primitive.name == "reshard" and getattr(equation.invars[0].aval, "size", 0) == 1
+
+
 def contains(jaxpr: core.Jaxpr, name: str) -> bool:
     """Whether the primitive of that `name` occurs, at any depth."""
     return any(e.primitive.name == name for e in jaxpr.eqns) or any(

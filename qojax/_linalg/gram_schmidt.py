@@ -8,10 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
-from .._jax.hints import stored
 from .products import combine, dot, matmul, pick, squared_norms
-
-_FEW_ROWS = 8
 
 
 class Basis(NamedTuple):
@@ -52,8 +49,8 @@ def pivoted(rows: Float[Array, "n m"], merit: Callable[[Array, Array, Array], Ar
         length = pick(jnp.where(merits > 0, lengths, 0), pivot)
         shrink = jnp.where(length > 0, lax.rsqrt(jnp.where(length > 0, length, 1)), 0)
         vector, weight = shrink * pick(rows, pivot), shrink * pick(weights, pivot)
-        shares = stored(matmul(rows, vector)) if len(rows) > _FEW_ROWS else dot(rows, vector)
-        left = rows - shares[:, None] * vector, weights - shares[:, None] * weight
+        shares = matmul(rows, vector[:, None])
+        left = rows - shares * vector, weights - shares * weight
         return left, Basis(vector, weight, length, pivot)
 
     start = rows, jnp.eye(len(rows), dtype=rows.dtype)

@@ -13,9 +13,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from .._jax.hints import stored
 from .._jax.summing import sums
 
-_MOST_TERMS_WRITTEN_OUT = 16
+_MOST_TERMS_WRITTEN_OUT, _SHORT = 16, 8
 
 Linear = Callable[[Array], Array]
 
@@ -33,9 +34,13 @@ def inner_products(left: Float[Array, "a m"], right: Float[Array, "b m"]) -> Flo
     return dot(left[:, None], right[None])
 
 
-def matmul(left: Array, right: Array) -> Array:
-    """It fuses with nothing, but under `vmap` it is several times as fast as a sum of products."""
-    return jnp.matmul(left, right, precision="highest")
+def matmul(left: Float[Array, "a n"], right: Float[Array, "n b"]) -> Float[Array, "a b"]:
+    """For small matrices under `vmap`, where XLA's library for sums is several times slower."""
+    if len(right) <= _SHORT:
+        return stored(combine(left, right))
+    if len(left) <= _SHORT and right.shape[1] == 1:
+        return dot(left, right[:, 0])[:, None]
+    return stored(jnp.matmul(left, right, precision="highest"))
 
 
 def combine(weights: Float[Array, "... n"], rows: Float[Array, "n m"]) -> Float[Array, "... m"]:

@@ -26,6 +26,7 @@ class TimeSaver(Saver):
 
     ts: Array
     direction: Array
+    rising: Array  # the times beyond which a step fills each row, times the direction; then ∞
 
     @property
     def slots(self) -> int:
@@ -43,8 +44,7 @@ class TimeSaver(Saver):
 
     def place(self, index: Array, cursor: Any, move: Move) -> tuple[Any, Any, Any]:
         now = jnp.where(move.moved, self.direction * move.after.t, -jnp.inf)
-        rising = jnp.append(self.direction * self._thresholds, jnp.inf)
-        after = first_not_below(*frozen((rising, now)), cursor)
+        after = first_not_below(*frozen((self.rising, now)), cursor)
         return cursor, after > cursor, after
 
     def finish(
@@ -63,11 +63,6 @@ class TimeSaver(Saver):
         ys = steps.ys if self.observe is None else jax.vmap(self._observed)(self.ts, steps.ys)
         return run._replace(info=info), Saved(jnp.where(reached, self.ts, jnp.nan), ys)
 
-    @property
-    def _thresholds(self) -> Array:
-        """A step that ends beyond one of these fills its row."""
-        return self.ts
-
     def _observed(self, t: Array, y: Array) -> Any:
         sound = ~jnp.isnan(y[0])
         seen = Saver.seen(*differentiable_if(sound, (self, State(t, y)))).y
@@ -77,7 +72,6 @@ class TimeSaver(Saver):
 class LandingSaver(TimeSaver):
     """For a solve whose steps end on the wanted times. It keeps no state, only what it observes."""
 
-    earliest: Array  # at which a step counts as ending on each
     at_start: Array  # how many are t0
 
     def first_cursor(self) -> Any:
@@ -88,10 +82,6 @@ class LandingSaver(TimeSaver):
 
     def guide(self, end: State, records: Any) -> Guide:
         return Guide(None, None, None, end.aim)  # a derivative's run ends on the same times
-
-    @property
-    def _thresholds(self) -> Array:
-        return self.earliest
 
     def finish(
         self, stepper: Stepper, clock: Clock, run: Run, records: Any, cursor: Any, how: Settings

@@ -5,6 +5,7 @@ is for the reference to decide.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -114,7 +115,8 @@ def lean_root(problem: Problem, known_terms: Array) -> Root:
     if longest is not None and normals is not None:
         too_long = _least_move(paired.gram, floors, active, residual) > _MARGIN * longest.unwidened
         freed = normals.complete & (problem.starts_widened | (paired.exact & too_long))
-        paired = freed_if(freed, paired, problem, gradients)
+        widened = partial(freed_if, freed, paired, problem, gradients)
+        paired = Paired(*computed_if(freed, lambda: widened()[:3], paired[:3]))
     inverse, strong = inverse_on(list(active), paired.gram, list(floors))
     gains = jnp.stack([row[j] for j, row in enumerate(inverse)]) * floors
     usable = jnp.all(gains < 1) & (paired.exact | paired.along_gradients)

@@ -14,7 +14,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from ..primitives import ELEMENTWISE, apply_equation, called, has_known_parameters
+from ..primitives import (
+    ELEMENTWISE,
+    apply_equation,
+    called,
+    has_known_parameters,
+    reshards_a_scalar,
+)
 
 try:
     from jax.experimental.scheduling_groups import xla_metadata_call  # pyright: ignore
@@ -89,5 +95,6 @@ def fits_one_kernel(equation: core.JaxprEqn) -> bool:
     if is_matrix_product(equation):
         small = _terms(equation) <= _SMALL and has_known_parameters(equation)
     safe = name in _SAFE or called(equation) is not None or (name in _SAFE_IF_SMALL and small)
+    safe |= reshards_a_scalar(equation)
     inner = (e for body in core.jaxprs_in_params(equation.params) for e in body.eqns)
     return not equation.effects and safe and all(map(fits_one_kernel, inner))

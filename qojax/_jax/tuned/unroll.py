@@ -22,6 +22,7 @@ from ..primitives import (
     cpu_branch,
     evaluate,
     has_known_parameters,
+    reshards_a_scalar,
 )
 from ..summing import folded_sums, sum_in_place, sum_over_lanes, sums_over_lanes
 from .budget import WHOLE_STEP, largest_taken_apart
@@ -88,6 +89,8 @@ def _scalars(scope: Scope, equation: core.JaxprEqn, operands: list[Value]) -> li
     avals = _avals(equation.invars)
     if equation.primitive.name.startswith("unvmap_") and avals[0].shape == ():
         return None if is_varying(operands[0]) else operands
+    if reshards_a_scalar(equation) and scope.is_small(avals[0]):
+        return [scope.apart(operands[0], avals[0])]
     if not equation.outvars or not all(map(scope.is_small, avals + _avals(equation.outvars))):
         return None
     # Beside whole arrays, each entry that is taken out of one costs a kernel.
