@@ -191,6 +191,17 @@ def test_long_sums_and_rows_at_each_members_own_place(size):
         assert_array_equal(alone, expected[2])
 
 
+@pytest.mark.parametrize("unit", [1.0, 1 + 2j])
+def test_products_of_matrices_that_stay_whole(unit):
+    def function(a, b):
+        return a @ b, jnp.einsum("ij,ik->ijk", a, b), jnp.einsum("ji,ji->i", a, b), a @ b[0]
+
+    a, b = unit * np.random.default_rng(0).integers(-9, 9, (2, 5, 6, 6))
+    for batch, alone, expected in zip(*_routes(function, a, b, state_size=36), strict=True):
+        assert_array_equal(batch, expected)
+        assert_array_equal(alone, expected[2])
+
+
 def test_an_unknown_parameter_is_not_guessed_at():
     (equation,) = jax.make_jaxpr(lambda x: lax.rev(x, [0]))(jnp.ones(3)).eqns
     strange = equation.replace(params=equation.params | {"shifted": 1})

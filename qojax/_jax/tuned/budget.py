@@ -7,12 +7,12 @@ import numpy as np
 from jax.extend import core
 
 from ..primitives import ELEMENTWISE, HOT_LOOP, cpu_branch
-from .one_kernel import fits_one_kernel
+from .one_kernel import NEEDS_HINT, fits_one_kernel, is_matrix_product
 
 WHOLE_STEP = 192  # the largest array that is taken apart, if the whole step is
 _LARGEST_STATE = _LONGEST_AXIS = 16
 _MOST_OPERATIONS, _MOST_IN_A_BATCH = 4000, 8000  # a batch gains more by it
-_MOST_SLOPES = 13
+_MOST_SLOPES, _FILLS_A_REGISTER = 13, 4
 _COUNTED = {*ELEMENTWISE, "add_any", "reduce_sum", "reduce", "dot_general"}
 
 
@@ -25,11 +25,13 @@ def is_small(aval: Any, largest: int) -> bool:
 def largest_taken_apart(body: Any, state_size: int, batched: bool) -> int:
     """All arrays if the step stays short; otherwise only those with an entry for each slope."""
     sizes = (max(getattr(v.aval, "size", 0) for v in e.invars) for e in _arithmetic(body))
-    if state_size <= _LARGEST_STATE and sum(sizes) <= (
-        _MOST_IN_A_BATCH if batched else _MOST_OPERATIONS
-    ):
-        return WHOLE_STEP
-    return max(1, min(_MOST_SLOPES, state_size - 1))
+    most = _MOST_IN_A_BATCH if batched else _MOST_OPERATIONS
+    whole = state_size <= _LARGEST_STATE and sum(sizes) <= most
+    if whole and not (batched or NEEDS_HINT) and state_size >= _FILLS_A_REGISTER:
+        # Where XLA makes the loop one kernel as it stands, it has vector code for the state.
+        fits = all(map(fits_one_kernel, getattr(body, "jaxpr", body).eqns))
+        whole = not fits or any(map(is_matrix_product, _arithmetic(body)))
+    return WHOLE_STEP if whole else max(1, min(_MOST_SLOPES, state_size - 1))
 
 
 def is_all_scalars(function: Any, state_size: int) -> bool:

@@ -18,9 +18,7 @@ from jax import lax
 from .graph import Graph, Node
 
 _FEWEST_IN_A_KERNEL = 4
-# XLA's time to compile a kernel grows faster than its length. Over many members, a short one also
-# lets the processor overlap their work.
-_KERNEL_LENGTH, _KERNEL_LENGTH_OVER_MANY, _MANY = 600, 140, 32
+_KERNEL_LENGTH = 600  # XLA's time to compile a kernel grows faster than its length
 
 
 def emit(graph: Graph, results: list[Node], lanes: int) -> None:
@@ -31,8 +29,7 @@ def emit(graph: Graph, results: list[Node], lanes: int) -> None:
     for node in sorted(needed, key=lambda node: node.number):
         if node.primitive is not None:
             groups[node.level, node.varying].append(node)
-    length = _KERNEL_LENGTH if lanes < _MANY else _KERNEL_LENGTH_OVER_MANY
-    pieces = {key: _cut(group, length) for key, group in groups.items()}
+    pieces = {key: _cut(group, _KERNEL_LENGTH) for key, group in groups.items()}
     shared = {*results, *(node for operation in operations for node in operation.operands)}
     for piece in map(set, itertools.chain(*pieces.values())):
         shared |= {operand for node in piece for operand in node.operands if operand not in piece}

@@ -16,7 +16,6 @@ from jax.extend import core
 
 from ..primitives import (
     ELEMENTWISE,
-    apply_equation,
     called,
     has_known_parameters,
     reshards_a_scalar,
@@ -69,10 +68,13 @@ def is_matrix_product(equation: core.JaxprEqn) -> bool:
     return bool(summed) and (bool(batch) or all(v.aval.ndim > 1 for v in equation.invars))  # pyright: ignore
 
 
-def as_sum_of_products(equation: core.JaxprEqn, operands: list) -> list:
+def is_short_product(equation: core.JaxprEqn) -> bool:
+    known = equation.primitive.name == "dot_general" and has_known_parameters(equation)
+    return known and _terms(equation) <= _SMALL
+
+
+def as_sum_of_products(equation: core.JaxprEqn, *operands: Array) -> list:
     summed, batch = equation.params["dimension_numbers"]
-    if _terms(equation) > _SMALL:
-        return apply_equation(equation, operands)
     result: Any = equation.outvars[0].aval
 
     def as_rows(x: Array, side: int) -> Array:
@@ -93,7 +95,7 @@ def fits_one_kernel(equation: core.JaxprEqn) -> bool:
     name = equation.primitive.name
     small = all(getattr(v.aval, "size", 0) <= _SMALL for v in equation.invars)
     if is_matrix_product(equation):
-        small = _terms(equation) <= _SMALL and has_known_parameters(equation)
+        small = is_short_product(equation)
     safe = name in _SAFE or called(equation) is not None or (name in _SAFE_IF_SMALL and small)
     safe |= reshards_a_scalar(equation)
     inner = (e for body in core.jaxprs_in_params(equation.params) for e in body.eqns)

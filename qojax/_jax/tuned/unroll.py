@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -28,7 +29,13 @@ from ..summing import folded_sums, sum_in_place, sum_over_lanes, sums_over_lanes
 from .budget import WHOLE_STEP, largest_taken_apart
 from .graph import Node
 from .lanes import over_lanes, with_lanes
-from .one_kernel import as_one_kernel, as_sum_of_products, fits_one_kernel, is_matrix_product
+from .one_kernel import (
+    as_one_kernel,
+    as_sum_of_products,
+    fits_one_kernel,
+    is_matrix_product,
+    is_short_product,
+)
 from .rules import unrolled
 from .scope import Layout, Plan, Scope, Value, is_varying, kinds
 from .varying import varying_outputs, varying_results
@@ -76,6 +83,9 @@ def _call(
             results = _while(scope, equation, operands, hot)
         else:
             results = _scalars(scope, equation, operands)
+        if results is None and _is_better_as_a_sum(scope, equation, operands):
+            as_sum = jax.make_jaxpr(partial(as_sum_of_products, equation))
+            return _call(scope, as_sum(*_avals(equation.invars)), operands)
         return _arrays(scope, equation, operands) if results is None else results
 
     return evaluate(function, arguments, rule, scope.literal)
@@ -118,8 +128,6 @@ def _arrays(scope: Scope, equation: core.JaxprEqn, operands: list[Value]) -> lis
         # With the batch axis last, XLA's library is slow, and breaks up the loop's kernel.
         summed = lambda x: [sum_over_lanes(x[0], equation.params["axes"])]  # noqa: E731
         return list(scope.graph.operate(summed, nodes, kinds(layouts)))
-    if scope.plan.kernels and is_matrix_product(equation) and has_known_parameters(equation):
-        function = partial(as_sum_of_products, equation)
     if any(varying):
         function = partial(
             over_lanes, equation, varying, flags, scope.plan.lanes, scope.largest > 0
@@ -145,6 +153,13 @@ def _sums(scope: Scope, equation: core.JaxprEqn, operands: list[Value]) -> list[
         )
 
     return list(scope.graph.operate(function, nodes, [(node.dtype, True) for node in nodes]))
+
+
+def _is_better_as_a_sum(scope: Scope, equation: core.JaxprEqn, operands: list[Value]) -> bool:
+    """A library call would break up the loop's kernel, or be made for each member of a batch."""
+    if not (scope.largest and is_short_product(equation)):
+        return False
+    return all(map(is_varying, operands)) if scope.plan.lanes else is_matrix_product(equation)
 
 
 def _is_float_sum(equation: core.JaxprEqn) -> bool:
