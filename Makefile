@@ -38,5 +38,5 @@ $(VENV)/.required: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[dev]" $(PINS)
+	$(BIN)/python -m pip install -q --no-compile -e ".[dev]" $(PINS)
 	touch $@

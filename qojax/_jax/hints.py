@@ -99,13 +99,14 @@ def computed_if(
     It has no reverse mode.
     """
     traced = jax.jit(function)  # so that it is traced once
-    if otherwise is None:
-        otherwise = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), traced.eval_shape())
+    start: Any = otherwise
+    if start is None:
+        start = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), traced.eval_shape())
 
     def skipping() -> Value:
         # A loop of at most one pass, since the tuned route does not look into branches.
         once = lambda _: (jnp.array(False), traced())  # noqa: E731
-        return lax.while_loop(lambda pair: pair[0], once, (unvmap_any(needed), otherwise))[1]
+        return lax.while_loop(lambda pair: pair[0], once, (unvmap_any(needed), start))[1]
 
     return lax.platform_dependent(cpu=skipping, default=traced)
 

@@ -7,8 +7,8 @@ from jax.extend import core
 
 ClosedJaxpr = core.ClosedJaxpr  # from 0.12 on, `Jaxpr` itself  # pyright: ignore
 
-# The names of qojax's own markers: a `jit` call and a primitive.
-HOT_LOOP, SELDOM = "qojax_hot_loop", "qojax_seldom"
+# The names of qojax's own markers: two `jit` calls and a primitive.
+HOT_LOOP, SUMS, SELDOM = "qojax_hot_loop", "qojax_sums", "qojax_seldom"
 
 ELEMENTWISE = frozenset(
     """abs acos acosh add and asin asinh atan atan2 atanh cbrt ceil clamp complex conj cos cosh div
@@ -55,6 +55,10 @@ def has_known_parameters(equation: core.JaxprEqn) -> bool:
     known = _PARAMETERS.get(equation.primitive.name, "").split()
     given = {name for name, value in equation.params.items() if value is not None}
     return given.issubset(known)
+
+
+def avals_of(variables: Sequence) -> list:
+    return [variable.aval for variable in variables]
 
 
 def called(equation: core.JaxprEqn) -> core.Jaxpr | ClosedJaxpr | None:

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .primitives import SUMS
+
 _FOLDS, _WIDEST_FOLD, _LONGEST_FOLDED_ONCE = 8, 16, 2048
 _FOLDS_THAT_VECTORISE = [(k, width) for width in (16, 20, 12, 8, 4) for k in (8, 10, 9, 7, 6, 5)]
 _MOST_FOLDED_TOGETHER = 8  # more sums than this do not fit the registers
@@ -21,15 +23,14 @@ _MOST_FOLDED_TOGETHER = 8  # more sums than this do not fit the registers
 @jax.custom_jvp
 def sums(vectors: Sequence[Array]) -> list[Array]:
     """The sum of each, from reductions with many results, which read shared inputs once."""
-    return folded_sums(vectors)
+    return _marked(vectors)
 
 
 # JAX's own rule for such a reduction is a tree of slices, which is long and slow.
 sums.defjvp(lambda values, changes: (sums(*values), [jnp.sum(change) for change in changes[0]]))
 
 
-@jax.jit  # under this name the tuned route finds it
-def folded_sums(vectors: Sequence[Array]) -> list[Array]:
+def _folded(vectors: Sequence[Array]) -> list[Array]:
     size = len(vectors[0])
     if size <= _FOLDS:
         return [jnp.sum(vector) for vector in vectors]
@@ -40,8 +41,12 @@ def folded_sums(vectors: Sequence[Array]) -> list[Array]:
     whole = size - size % math.prod(fold)
     shaped = [vector[:whole].reshape(-1, *fold) for vector in vectors]
     folded = [part.ravel() for part in _in_groups(shaped, 1)]
-    results = folded_sums(folded) if whole > _LONGEST_FOLDED_ONCE else _reduced(folded, (0,))
+    results = _folded(folded) if whole > _LONGEST_FOLDED_ONCE else _reduced(folded, (0,))
     return _with_the_rest(results, vectors, whole)
+
+
+_folded.__name__ = SUMS  # under this name the tuned route finds it
+_marked = jax.jit(_folded)
 
 
 def sums_over_lanes(arrays: Sequence[Array]) -> list[Array]:

@@ -73,7 +73,7 @@ def linearise(problem: Problem, terms: Array, own_needed: Array | None = None) -
     lean = Lean(list(gradients * scale), share, listed_normals)
     paired = problem.strategy._paired(view, lean)
     if paired is not None and own_needed is not None and not paired.along_gradients:
-        paired = Paired(*computed_if(own_needed, lambda: problem.strategy._paired(view, lean)[:3]))
+        paired = _only_if(own_needed, partial(problem.strategy._paired, view, lean))
     if paired is None:
         basis = orthonormalised(problem.strategy._search(view))
         jacobian = equations.jacobian(base, gradients, basis.unscaled(scale))
@@ -115,8 +115,7 @@ def lean_root(problem: Problem, known_terms: Array) -> Root:
     if longest is not None and normals is not None:
         too_long = _least_move(paired.gram, floors, active, residual) > _MARGIN * longest.unwidened
         freed = normals.complete & (problem.starts_widened | (paired.exact & too_long))
-        widened = partial(freed_if, freed, paired, problem, gradients)
-        paired = Paired(*computed_if(freed, lambda: widened()[:3], paired[:3]))
+        paired = _only_if(freed, partial(freed_if, freed, paired, problem, gradients), paired)
     inverse, strong = inverse_on(list(active), paired.gram, list(floors))
     gains = jnp.stack([row[j] for j, row in enumerate(inverse)]) * floors
     usable = jnp.all(gains < 1) & (paired.exact | paired.along_gradients)
@@ -156,6 +155,11 @@ def lean_root(problem: Problem, known_terms: Array) -> Root:
         return root._replace(succeeded=proved & (squared_move <= longest.unwidened))
     proved &= squared_move <= jnp.where(freed, longest.harmless, longest.unwidened)
     return root._replace(succeeded=proved, counters=root.counters._replace(widened=freed))
+
+
+def _only_if(needed: Array, pair: Callable, otherwise: Paired | None = None) -> Paired:
+    """`computed_if` for directions other than the gradients, a fact that must stay static."""
+    return Paired(*computed_if(needed, lambda: pair()[:3], otherwise and otherwise[:3]))
 
 
 def _least_move(gram: Matrix, floors: Array, active: Array, residual: Array) -> Array:

@@ -18,30 +18,26 @@ from jax.extend import core
 from ..primitives import (
     HOT_LOOP,
     ClosedJaxpr,
-    apply_equation,
+    avals_of,
     called,
     cpu_branch,
     evaluate,
     has_known_parameters,
     reshards_a_scalar,
 )
-from ..summing import folded_sums, sum_in_place, sum_over_lanes, sums_over_lanes
+from .arrays import are_sums_over_lanes, is_better_as_a_sum, on_whole_arrays, summed_over_lanes
 from .budget import WHOLE_STEP, largest_taken_apart
 from .graph import Node
-from .lanes import over_lanes, with_lanes
 from .one_kernel import (
     as_one_kernel,
     as_sum_of_products,
     fits_one_kernel,
-    is_matrix_product,
-    is_short_product,
 )
 from .rules import unrolled
 from .scope import Layout, Plan, Scope, Value, is_varying, kinds
 from .varying import varying_outputs, varying_results
 
 _MOST_TAKEN_OUT = 6
-_LONG_SUM, _LARGEST_ON_ONE_THREAD = 2048, 2**15
 
 
 def unroll(
@@ -73,8 +69,8 @@ def _call(
     scope: Scope, function: Any, arguments: Sequence[Value], hot: bool = False
 ) -> list[Value]:
     def rule(equation: core.JaxprEqn, operands: list[Value]) -> list[Value]:
-        if _are_sums_over_lanes(scope, equation, operands):
-            return _sums(scope, equation, operands)
+        if are_sums_over_lanes(scope, equation, operands):
+            return summed_over_lanes(scope, equation, operands)
         if (body := called(equation)) is not None:
             return _call(scope, body, operands, equation.params.get("name") == HOT_LOOP)
         if (branch := cpu_branch(equation)) is not None:
@@ -83,25 +79,21 @@ def _call(
             results = _while(scope, equation, operands, hot)
         else:
             results = _scalars(scope, equation, operands)
-        if results is None and _is_better_as_a_sum(scope, equation, operands):
+        if results is None and is_better_as_a_sum(scope, equation, operands):
             as_sum = jax.make_jaxpr(partial(as_sum_of_products, equation))
-            return _call(scope, as_sum(*_avals(equation.invars)), operands)
-        return _arrays(scope, equation, operands) if results is None else results
+            return _call(scope, as_sum(*avals_of(equation.invars)), operands)
+        return on_whole_arrays(scope, equation, operands) if results is None else results
 
     return evaluate(function, arguments, rule, scope.literal)
 
 
-def _avals(variables: Sequence) -> list:
-    return [variable.aval for variable in variables]
-
-
 def _scalars(scope: Scope, equation: core.JaxprEqn, operands: list[Value]) -> list | None:
-    avals = _avals(equation.invars)
+    avals = avals_of(equation.invars)
     if equation.primitive.name.startswith("unvmap_") and avals[0].shape == ():
         return None if is_varying(operands[0]) else operands
     if reshards_a_scalar(equation) and scope.is_small(avals[0]):
         return [scope.apart(operands[0], avals[0])]
-    if not equation.outvars or not all(map(scope.is_small, avals + _avals(equation.outvars))):
+    if not equation.outvars or not all(map(scope.is_small, avals + avals_of(equation.outvars))):
         return None
     # Beside whole arrays, each entry that is taken out of one costs a kernel.
     most = 1 if equation.primitive.name in ("reshape", "reduce") else _MOST_TAKEN_OUT
@@ -113,70 +105,6 @@ def _scalars(scope: Scope, equation: core.JaxprEqn, operands: list[Value]) -> li
         return None
     results = result if equation.primitive.multiple_results else [result]
     return [np.asarray(result, dtype=object) for result in results]
-
-
-def _arrays(scope: Scope, equation: core.JaxprEqn, operands: list[Value]) -> list[Value]:
-    """The equation as it stands, under `vmap` if need be."""
-    nodes = list(map(scope.whole, operands, _avals(equation.invars)))
-    varying = [node.varying for node in nodes]
-    flags = varying_outputs(equation, varying)
-    layouts = [Layout(v.aval, False, flag) for v, flag in zip(equation.outvars, flags, strict=True)]
-    function = partial(apply_equation, equation)
-    if scope.largest and _is_long_total(equation, scope.plan):
-        function = lambda x: [sum_in_place(x[0])]  # noqa: E731
-    if scope.largest and any(varying) and _is_float_sum(equation):
-        # With the batch axis last, XLA's library is slow, and breaks up the loop's kernel.
-        summed = lambda x: [sum_over_lanes(x[0], equation.params["axes"])]  # noqa: E731
-        return list(scope.graph.operate(summed, nodes, kinds(layouts)))
-    if any(varying):
-        function = partial(
-            over_lanes, equation, varying, flags, scope.plan.lanes, scope.largest > 0
-        )
-    return list(scope.graph.operate(function, nodes, kinds(layouts), bool(equation.effects)))
-
-
-def _are_sums_over_lanes(scope: Scope, equation: core.JaxprEqn, operands: list[Value]) -> bool:
-    if equation.params.get("name") != folded_sums.__name__ or not any(map(is_varying, operands)):
-        return False
-    avals = _avals([*equation.invars, *equation.outvars])
-    plain = [aval.ndim for aval in avals] == [1] * len(operands) + [0] * len(operands)
-    return plain and scope.largest > 0 and not scope.is_small(avals[0])
-
-
-def _sums(scope: Scope, equation: core.JaxprEqn, operands: list[Value]) -> list[Value]:
-    nodes = list(map(scope.whole, operands, _avals(equation.invars)))
-
-    def function(values: list) -> list:
-        pairs = zip(values, nodes, strict=True)
-        return sums_over_lanes(
-            [x if n.varying else with_lanes(x, scope.plan.lanes) for x, n in pairs]
-        )
-
-    return list(scope.graph.operate(function, nodes, [(node.dtype, True) for node in nodes]))
-
-
-def _is_better_as_a_sum(scope: Scope, equation: core.JaxprEqn, operands: list[Value]) -> bool:
-    """A library call would break up the loop's kernel, or be made for each member of a batch."""
-    if not (scope.largest and is_short_product(equation)):
-        return False
-    return all(map(is_varying, operands)) if scope.plan.lanes else is_matrix_product(equation)
-
-
-def _is_float_sum(equation: core.JaxprEqn) -> bool:
-    is_sum = equation.primitive.name == "reduce_sum" and has_known_parameters(equation)
-    return is_sum and _avals(equation.invars)[0].dtype.kind == "f"
-
-
-def _is_long_total(equation: core.JaxprEqn, plan: Plan) -> bool:
-    """XLA would hand it to a library, and could then not make the loop one kernel."""
-    if not _is_float_sum(equation):
-        return False
-    operand, result = _avals([*equation.invars, *equation.outvars])
-    return (
-        result.shape == ()
-        and operand.size >= _LONG_SUM
-        and plan.state_size <= _LARGEST_ON_ONE_THREAD
-    )
 
 
 def _while(scope: Scope, equation: core.JaxprEqn, operands: list[Value], hot: bool) -> list | None:
@@ -194,7 +122,7 @@ def _while(scope: Scope, equation: core.JaxprEqn, operands: list[Value], hot: bo
     layouts = blank().layouts([*test.out_avals, *body.out_avals], [False, *carried])
     start = [*_call(scope, test, [*operands[:tested], *operands[split:]]), *operands[split:]]
     start = scope.flatten(start, layouts)
-    fixed = blank().layouts(_avals(equation.invars[:split]), flags[:split])
+    fixed = blank().layouts(avals_of(equation.invars[:split]), flags[:split])
     constants = scope.flatten(operands[:split], fixed)
     given = [node for node in dict.fromkeys(constants) if not node.constant]
 

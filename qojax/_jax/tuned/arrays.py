@@ -1,0 +1,70 @@
+"""Operations on arrays that stay whole, in forms that keep a hot loop one vectorised kernel."""
+
+from functools import partial
+
+from jax.extend import core
+
+from ..primitives import SUMS, apply_equation, avals_of, has_known_parameters
+from ..summing import sum_in_place, sum_over_lanes, sums, sums_over_lanes
+from .lanes import over_lanes
+from .one_kernel import is_matrix_product, is_short_product
+from .scope import Layout, Plan, Scope, Value, is_varying, kinds
+from .varying import varying_outputs
+
+_LONG_SUM, _LARGEST_ON_ONE_THREAD = 2048, 2**15
+
+
+def on_whole_arrays(scope: Scope, equation: core.JaxprEqn, operands: list[Value]) -> list[Value]:
+    """The equation as it stands, under `vmap` if need be."""
+    nodes = list(map(scope.whole, operands, avals_of(equation.invars)))
+    varying, hot = [node.varying for node in nodes], scope.largest > 0
+    flags = varying_outputs(equation, varying)
+    layouts = [Layout(v.aval, False, flag) for v, flag in zip(equation.outvars, flags, strict=True)]
+    if hot and any(varying) and _is_float_sum(equation):
+        # With the batch axis last, XLA's library is slow, and breaks up the loop's kernel.
+        function = lambda x: [sum_over_lanes(x[0], equation.params["axes"])]  # noqa: E731
+    elif any(varying):
+        function = partial(over_lanes, equation, varying, flags, scope.plan.lanes, hot)
+    elif hot and _is_long_total(equation, scope.plan):
+        function = lambda x: [sum_in_place(x[0])]  # noqa: E731
+    else:
+        function = partial(apply_equation, equation)
+    return list(scope.graph.operate(function, nodes, kinds(layouts), bool(equation.effects)))
+
+
+def are_sums_over_lanes(scope: Scope, equation: core.JaxprEqn, operands: list[Value]) -> bool:
+    if equation.params.get("name") != SUMS or not any(map(is_varying, operands)):
+        return False
+    avals = avals_of([*equation.invars, *equation.outvars])
+    # The user's own `vmap` or derivative may have changed the call.
+    plain = [aval.ndim for aval in avals] == [1] * len(operands) + [0] * len(operands)
+    return plain and scope.largest > 0 and not scope.is_small(avals[0])
+
+
+def summed_over_lanes(scope: Scope, equation: core.JaxprEqn, operands: list[Value]) -> list[Value]:
+    nodes, results = list(map(scope.whole, operands, avals_of(equation.invars))), {}
+    for varying, function in ((False, sums), (True, sums_over_lanes)):
+        if alike := [node for node in nodes if node.varying == varying]:
+            totals = scope.graph.operate(function, alike, [(x.dtype, varying) for x in alike])
+            results |= zip(alike, totals, strict=True)
+    return [results[node] for node in nodes]
+
+
+def is_better_as_a_sum(scope: Scope, equation: core.JaxprEqn, operands: list[Value]) -> bool:
+    """A library call would break up the loop's kernel, or be made for each member of a batch."""
+    if not (scope.largest and is_short_product(equation)):
+        return False
+    return all(map(is_varying, operands)) if scope.plan.lanes else is_matrix_product(equation)
+
+
+def _is_float_sum(equation: core.JaxprEqn) -> bool:
+    is_sum = equation.primitive.name == "reduce_sum" and has_known_parameters(equation)
+    return is_sum and avals_of(equation.invars)[0].dtype.kind == "f"
+
+
+def _is_long_total(equation: core.JaxprEqn, plan: Plan) -> bool:
+    """XLA would hand it to a library, and could then not make the loop one kernel."""
+    if not _is_float_sum(equation) or plan.state_size > _LARGEST_ON_ONE_THREAD:
+        return False
+    operand, result = avals_of([*equation.invars, *equation.outvars])
+    return result.shape == () and operand.size >= _LONG_SUM
