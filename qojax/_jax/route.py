@@ -92,6 +92,7 @@ def run_on_cpu(job: Job, operands: Sequence[Array], batched: Sequence[bool] | No
         return run_plainly(job, operands, batched)
     small = job.state_size <= _LARGEST_SMALL_STATE
     kernels = job.tuned and NEEDS_HINT and job.state_size <= _LARGEST_ONE_KERNEL_STATE
+    kernels &= not job.placement.partitioned  # a kernel cannot reach other devices
 
     traced = cache(lambda route: _traced(partial(job.function, route), operands, flags))
 
