@@ -1,6 +1,6 @@
 """Products with a few long rows.
 
-They are sums of elementwise products, not `jnp.dot`: these fuse with their neighbours, and keep
+Most are sums of elementwise products, not `jnp.dot`: these fuse with their neighbours, and keep
 full precision on GPUs, whose matrix units default to TF32.
 """
 

@@ -76,9 +76,7 @@ class Manifold(NamedTuple):
     first_terms: Float[Array, " l"]  # the size of G's terms there
     linear: Bool[Array, " l"]  # Runge-Kutta steps keep these unaided
     independent: Bool[Array, " l"]  # holding these holds the rest
-    listed_normals: Int[
-        Array, ""
-    ]  # how many of those are linear and at right angles to every slope
+    listed_normals: Int[Array, ""]  # how many of those are linear and normal to every slope
     scale: Float[Array, " m"] | None
     normals: Normals | None = None  # of all linear invariants, for the default to widen by
 

@@ -36,7 +36,8 @@ from .strategy import Lean, Paired, Projection, along_gradients, correction_shar
 # Past this relative residual, the size of G's terms at the root may be another.
 _LARGEST_RESIDUAL = 1e-2
 _MARGIN = 1.002  # for what first order misses: within it, the reference decides whether to widen
-_LONGEST_NOT_WORTH_A_BRANCH = 16  # state: a branch ends a kernel of scalars
+# A branch ends a kernel of scalars. In a longer state the directions are never the gradients.
+_LONGEST_NOT_WORTH_A_BRANCH = 16
 _MORE_ITERATIONS = 2, 6  # written out, or in a loop
 
 
@@ -71,9 +72,8 @@ def linearise(problem: Problem, terms: Array, own_needed: Array | None = None) -
     share = correction_share(frozen(residual), terms, jnp.stack(visible))
     listed_normals = None if dissipated.any() else manifold.listed_normals
     lean = Lean(list(gradients * scale), share, listed_normals)
-    paired = problem.strategy._paired(view, lean)
-    if paired is not None and own_needed is not None and not paired.along_gradients:
-        paired = _only_if(own_needed, partial(problem.strategy._paired, view, lean))
+    own = partial(problem.strategy._paired, view, lean)
+    paired = own() if own_needed is None else _only_if(own_needed, own)
     if paired is None:
         basis = orthonormalised(problem.strategy._search(view))
         jacobian = equations.jacobian(base, gradients, basis.unscaled(scale))

@@ -14,12 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from ..primitives import (
-    ELEMENTWISE,
-    called,
-    has_known_parameters,
-    reshards_a_scalar,
-)
+from ..primitives import ELEMENTWISE, called, has_known_parameters, reshards_a_scalar
 
 try:
     from jax.experimental.scheduling_groups import xla_metadata_call  # pyright: ignore

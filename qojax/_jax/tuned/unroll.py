@@ -28,11 +28,7 @@ from ..primitives import (
 from .arrays import are_sums_over_lanes, is_better_as_a_sum, on_whole_arrays, summed_over_lanes
 from .budget import WHOLE_STEP, largest_taken_apart
 from .graph import Node
-from .one_kernel import (
-    as_one_kernel,
-    as_sum_of_products,
-    fits_one_kernel,
-)
+from .one_kernel import as_one_kernel, as_sum_of_products, fits_one_kernel
 from .rules import unrolled
 from .scope import Layout, Plan, Scope, Value, is_varying, kinds
 from .varying import varying_outputs, varying_results
