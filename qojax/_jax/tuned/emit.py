@@ -83,7 +83,7 @@ def _emit_arithmetic(group: list[Node], results: list[Node], lanes: int | None) 
         for node in group:
             assert node.primitive is not None
             operands = [o.value if o.constant else values[o] for o in node.operands]
-            operands = [lax.broadcast(x, shape) if x.shape != shape else x for x in operands]
+            operands = [lax.broadcast(x, shape) if jnp.shape(x) != shape else x for x in operands]
             value = node.primitive.bind(*operands, **node.params)
             values[node] = _disguised(value) if node.primitive is lax.sqrt_p and lanes else value
         return values
