@@ -63,6 +63,15 @@ def test_a_unitary_with_adaptive_steps_and_saved_times():
     assert drift(p, solution.ys).max() < 3e-15
 
 
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+def test_entries_that_start_at_zero_cause_no_failure_or_warning(dtype):
+    """A banded generator leaves the corners of U empty, and the correction fills them in."""
+    p = problems.propagator()
+    for end in np.geomspace(1e-6, 0.1, 20):
+        y = solved(p, p.y0.astype(dtype), end, steps=12).y_final
+        assert_allclose(y.conj().T @ y, np.eye(32), rtol=0, atol=16 * np.finfo(dtype).eps)
+
+
 def test_complex_invariants_may_be_few():
     p = problems.propagator(2)
     solution = solved(p, dt=0.2, end=5)

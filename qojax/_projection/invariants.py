@@ -150,8 +150,9 @@ def drift_rates(invariants: Invariants, t: Array, y: Array, slope: Array, span: 
     """
     rates = jnp.abs(invariants.rates(t, y, slope))
     terms = invariants.effects(t, y, 1, abs(slope))
-    noise = float(jnp.finfo(y.dtype).eps) ** 0.5
+    precision = jnp.finfo(y.dtype)
+    noise, flushed = float(precision.eps) ** 0.5, float(precision.tiny / precision.eps)
     # Near an equilibrium the slope itself is noise, so the change must also matter over the span.
     matters = rates * jnp.abs(span) > noise * invariants.effects(t, y, 0, abs(y))
-    drifts = (rates > noise * terms) & matters
+    drifts = (rates > noise * terms + flushed) & matters
     return invariants.where_dissipated(0, jnp.where(drifts, rates / terms, 0))

@@ -73,6 +73,7 @@ class _Iterate(NamedTuple):
     roundings: Array
     iterations: Array
     setbacks: Array
+    terms: Array | None = None  # unless they are those of the step's result
 
 
 def matrix_free_root(problem: Problem) -> Root:
@@ -81,13 +82,22 @@ def matrix_free_root(problem: Problem) -> Root:
     terms = problem.manifold.terms_at(equations.t, base.y)
     normal, eps = _normal(problem), float(jnp.finfo(terms.dtype).eps)
     residual = equations.residual(base)
-    share, floors = _share(residual, terms), CONVERGED / 4 * eps * terms
-    roundings = lambda residual: _largest_share(residual, terms) / eps  # noqa: E731
+    share = _share(residual, terms)
+
+    def terms_at(y: Array) -> Array:
+        """They fall after a step that blew up, and grow where a correction fills in zeros."""
+        anew = lambda: problem.manifold.terms_at(equations.t, y)  # noqa: E731
+        return lax.cond(unvmap_any(share == _LOOSEST), anew, lambda: terms)
 
     def moved(last: _Iterate, lengths: Array) -> _Iterate:
         y = last.y - normal.move(lengths)
         residual = equations.residual(base._replace(y=y))
-        return _Iterate(y, residual, roundings(residual), last.iterations + 1, last.setbacks)
+        own = None if last.terms is None else terms_at(y)
+        roundings = _largest_share(residual, terms if own is None else own) / eps
+        return _Iterate(y, residual, roundings, last.iterations + 1, last.setbacks, own)
+
+    def floors(last: _Iterate) -> Array:
+        return CONVERGED / 4 * eps * (terms if last.terms is None else last.terms)
 
     def by_the_diagonal(last: _Iterate) -> _Iterate:
         """Invariants that share no entry of the state need no linear solve."""
@@ -97,10 +107,10 @@ def matrix_free_root(problem: Problem) -> Root:
 
     def wanted(last: _Iterate) -> Array:
         # Where a gradient nearly vanishes, removing mere round-off would take a long move.
-        return jnp.where(abs(last.residual) > floors, last.residual, 0)
+        return jnp.where(abs(last.residual) > floors(last), last.residual, 0)
 
     def iterate(last: _Iterate) -> _Iterate:
-        lengths, ended = normal.solve(wanted(last), share, floors)
+        lengths, ended = normal.solve(wanted(last), share, floors(last))
         new = moved(last, lengths)
         stalled = ~(new.roundings < 0.9 * last.roundings) | ~ended
         return new._replace(
@@ -111,22 +121,18 @@ def matrix_free_root(problem: Problem) -> Root:
         progressing = (last.iterations < _MOST_ITERATIONS) & (last.setbacks < 3)
         return stages.usable & progressing & (last.roundings > CONVERGED)
 
-    start = _Iterate(base.y, residual, roundings(residual), jnp.array(0), jnp.array(0))
+    zero = jnp.array(0)
+    start = _Iterate(base.y, residual, _largest_share(residual, terms) / eps, zero, zero)
     found = lax.while_loop(unfinished, by_the_diagonal, start)._replace(setbacks=start.setbacks)
     found = select(found.roundings < larger(NOISE, _QUICK * start.roundings), found, start)
-    found = lax.while_loop(unfinished, iterate, found)
+    found = lax.while_loop(unfinished, iterate, found._replace(terms=terms))
 
     unit = 1 / (sum_in_place(abs(base.y / problem.scale)) + jnp.finfo(terms.dtype).tiny ** 0.5)
     move, step = (found.y - base.y) * unit, (base.y - stages.start) * unit
     squares = [(move / problem.scale) ** 2, (step / problem.scale) ** 2, move**2]
     squared_move, squared_step, squared_correction = sums(squares)
     near = is_near(squared_move, squared_step, jnp.ones_like(unit), base.stretch)
-    # After a step that blew up, its terms are far too large for the point that was found.
-    own = lax.cond(
-        unvmap_any(share == _LOOSEST),
-        lambda: problem.manifold.terms_at(equations.t, found.y),
-        lambda: terms,
-    )
+    own = terms_at(found.y)
     first = normal.move(jnp.zeros_like(terms).at[0].set(normal.weights[0]))
     return Root(
         base._replace(y=found.y),
