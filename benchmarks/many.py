@@ -1,4 +1,4 @@
-"""Thousands of invariants, beside Diffrax with no projection: RK44 for 100 steps."""
+"""From nine invariants to a million, beside Diffrax with no projection: RK44."""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,22 +16,20 @@ from . import rivals
 from .measure import Contender, Workload, measure
 from .systems import System
 
-_STEPS = 100
-
 
 def _workload(
-    name: str, p: problems.Problem, held: tuple, dt: float, gradient: bool = False
+    name: str, p: problems.Problem, held: tuple, dt: float, gradient: bool = False, steps: int = 100
 ) -> Workload:
     def ours(y0: jax.Array, args: Any, **options: Any) -> jax.Array:
         options = {"conserve": held, "dt": dt, "throw": False} | options
-        return qojax.solve(p.f, (0, _STEPS * dt), y0, args=args, **options).ys[0]
+        return qojax.solve(p.f, (0, steps * dt), y0, args=args, **options).ys[0]
 
     def measured(solve: Callable) -> Callable:
         loss = lambda *inputs: jnp.sum(jnp.sin(solve(*inputs).real))  # noqa: E731
         return (lambda *x: jnp.stack(jax.grad(loss, 1)(*x))) if gradient else solve
 
-    theirs = partial(rivals.diffrax_fixed, System(p.f, held, p.args, dt), _STEPS)
-    adjoint = diffrax.RecursiveCheckpointAdjoint(_STEPS + 1) if gradient else diffrax.ForwardMode()
+    theirs = partial(rivals.diffrax_fixed, System(p.f, held, p.args, dt), steps)
+    adjoint = diffrax.RecursiveCheckpointAdjoint(steps + 1) if gradient else diffrax.ForwardMode()
     solves = {"qojax": ours, "Diffrax": theirs(), "Diffrax, tuned": theirs(adjoint=adjoint)}
     inputs = p.y0, jax.tree.map(jnp.asarray, p.args)
     exact = jax.jit(measured(partial(ours, conserve=None, method="Tsit5")))(*inputs)
@@ -65,8 +63,14 @@ def _chain(bonds: int) -> Workload:
     return _workload(f"{bonds:,} rigid bonds", p, p.conserve, 0.4 / bonds)
 
 
+def _attitude() -> Workload:
+    p = problems.attitude()
+    return _workload("attitude matrix, 5,000 steps", p, p.conserve, 0.05, steps=5000)
+
+
 def run() -> list[dict]:
-    cases = [partial(_spins, sites) for sites in (256, 16_384, 1_000_000)]
+    cases: list[Callable] = [_attitude]
+    cases += [partial(_spins, sites) for sites in (256, 16_384, 1_000_000)]
     cases += [partial(_spins, 16_384, True), partial(_unitary, False), partial(_unitary, True)]
     cases += [partial(_chain, 64)]
     return [row for case in cases for row in measure(case(), patience=1)]

@@ -12,12 +12,13 @@ from qojax import problems
 from qojax._jax.summing import sums
 from qojax._linalg.elimination import project_in_order
 from qojax._linalg.span import project_on_span
+from qojax._linalg.square import gram_matrix, inverse_on
 from qojax._methods.differences import differences
 
 PROJECTORS = {
     "qr": lambda rows, vectors, cut: project_on_span(rows, vectors, cut, 0, qr=True),
     "gram-schmidt": lambda rows, vectors, cut: project_on_span(rows, vectors, cut, 0, qr=False),
-    "lean": lambda rows, v, cut: jnp.stack(project_in_order(list(rows), list(v), cut).vectors),
+    "lean": lambda rows, v, cut: project_in_order(list(rows), v, cut).vectors,
 }
 
 
@@ -33,6 +34,18 @@ def test_projectors_agree_with_least_squares(projector, size, dtype):
         found = projector(*(np.asarray(x, dtype) for x in (given, vectors, cut)))
         assert found.dtype == dtype
         assert_allclose(found, expected, atol=100 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("count", [4, 11], ids=["written out", "in a loop"])
+def test_the_inverse_leaves_out_inactive_and_dependent_rows(count):
+    rows = np.random.default_rng(count).normal(size=(count, 20))
+    rows[2] = rows[0] / 3
+    kept, floors = ~np.isin(np.arange(count), [1, 2]), np.full(count, 1e-9)
+    solve = jax.jit(lambda rows: inverse_on(jnp.arange(count) != 1, gram_matrix(rows), floors))
+    (inverse, active), expected = solve(rows), np.zeros((count, count))
+    expected[np.ix_(kept, kept)] = np.linalg.inv(rows[kept] @ rows[kept].T)
+    assert np.array_equal(active, kept)
+    assert_allclose(np.array(inverse), expected, rtol=0, atol=1e-14)
 
 
 @pytest.mark.parametrize("size", [3, 20, 100, 129, 70_001])

@@ -71,6 +71,9 @@ OPERATIONS = {
         lax.fori_loop(0, i, lambda k, x: jnp.cos(x) + k, x)
         + lax.scan(lambda c, v: (c / 2 + v, c), 1.0, x, reverse=True)[1]
     ),
+    "counted loops": lambda x, i: lax.fori_loop(
+        0, 3, lambda k, a: jnp.cos(a) * a[k] + i, jnp.outer(x, x)
+    )[0],
     "long arrays": lambda x, i: (
         jnp.tanh(jnp.outer(np.linspace(0, 1, 40), x)).sum(0)
         + jnp.interp(x, np.arange(30.0), np.arange(30.0) ** 2)

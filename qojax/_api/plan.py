@@ -39,10 +39,7 @@ def choose_stepper(request: Request, parameters: list, y0: Array) -> tuple[Stepp
         field = dataclasses.replace(field, structure=request.structure)
     if manifold is not None and request.projection._widens():
         needed = functions.invariant_count >= request.tableau.stages
-        # A check or a side effect in `f` must not see states that the solve does not come near.
-        jaxprs = [f.jaxpr for f in functions.given(parameters, "f").values()]
-        silent = not any(jaxpr.effects or contains(jaxpr, "pure_callback") for jaxpr in jaxprs)
-        if silent and repays_finding(len(y0), needed):
+        if functions.f_is_silent and repays_finding(len(y0), needed):
             manifold = manifold._replace(normals=find_normals((field, t0, t1, y0)))
     relaxed = manifold is not None and request.projection._moves_time()
     kind, open_ends = (

@@ -17,7 +17,6 @@ from .._methods import ARK436, BSRK85, DOP853, ESDIRK436, RK44, Tsit5, find_meth
 from .._methods.tableau import AdditiveTableau, Tableau
 from .._projection.invariants import MOST_WITH_JACOBIAN, manifold_through
 from .._projection.normals import repays_finding
-from .._projection.problem import MOST_LEAN_INVARIANTS
 from .._projection.strategies.orthogonal import Orthogonal
 from .._projection.strategies.quasi_orthogonal import LONGEST_FOR_QR, QuasiOrthogonal
 from .._projection.strategies.widening import Widening
@@ -28,7 +27,8 @@ from .functions import Functions
 
 Method = Tableau | AdditiveTableau
 
-_COSTLY_COUNT = 4  # of invariants: the lean step then halves the time, and triples the compiling
+_COSTLY_COUNT = 4  # of invariants: an eager call that stalls then compiles for long, and twice
+_SURELY_FILLED = 4  # entries: an orbit in space has five invariants, and its slopes lie in a plane
 
 
 def choose_method(method: Any, functions: Functions, adaptive: bool) -> Method:
@@ -66,7 +66,7 @@ def choose_projection(functions: Functions, tableau: Method) -> Projection:
     # The flow itself is a direction that changes no conserved function of the state alone.
     steady = not (functions.has("dissipate") or functions.read_time("conserve"))
     # One invariant is always in reach; so are all, if the slopes have to fill the space.
-    reached = count <= 1 or size <= min(tableau.stages, count + 1)
+    reached = count <= 1 or size <= min(tableau.stages, count + 1, _SURELY_FILLED)
     enough = min(count, size - steady) < tableau.stages
     return QuasiOrthogonal() if reached and enough else Widening()
 
@@ -113,11 +113,11 @@ def without_needless_lean_step(
     """
     count, size = functions.invariant_count, functions.layout.size
     ours = type(strategy) in (QuasiOrthogonal, Widening) and strategy.basis == "auto"  # pyright: ignore
-    if not (ours and count <= MOST_LEAN_INVARIANTS and size <= LONGEST_FOR_QR):
+    if not (ours and count <= MOST_WITH_JACOBIAN and size <= LONGEST_FOR_QR):
         return strategy
     needless = one_off and count >= _COSTLY_COUNT and size > LONGEST_SHORT_ROW
-    probes = strategy._widens() and not repays_finding(size, needed=True)
-    if not needless and probes and count >= tableau.stages:
+    has_normals = functions.f_is_silent and repays_finding(size, needed=True)
+    if not (needless or has_normals) and strategy._widens() and count >= tableau.stages:
         needless = _first_rank(count, functions, span, start)[0] >= tableau.stages
     return dataclasses.replace(strategy, basis="qr") if needless else strategy
 

@@ -14,13 +14,14 @@ import numpy as np
 from jax import Array
 
 from .._jax.fingerprint import HoldsATracer, Rules
+from .._jax.primitives import contains
 from .._jax.rounding import term_sizes
 from .._jax.traced import Together, Traced, keyed, obstacle, pieces, reads, together, trace
 from .._jax.trees import record
+from .._linalg.square import MOST_WRITTEN_OUT
 from .._loop.triggers import Trigger
 from .._projection.invariants import MOST_WITH_JACOBIAN, Invariant, Invariants
 from .._projection.many_invariants import many_invariants
-from .._projection.problem import MOST_LEAN_INVARIANTS
 from .._projection.strategy import Projection
 from .._stages.implicit import SplitField
 from .._stages.split import Split
@@ -60,6 +61,13 @@ class Functions:
         """The shapes of what `observe` returns."""
         return self.traced.each()[self.names.index("observe")].shapes
 
+    @property
+    def f_is_silent(self) -> bool:
+        """A check or a side effect must not see states that the solve does not come near."""
+        pairs = zip(self.names, self.traced.each(), strict=True)
+        jaxprs = [f.jaxpr for name, f in pairs if name.startswith("f")]
+        return not any(jaxpr.effects or contains(jaxpr, "pure_callback") for jaxpr in jaxprs)
+
     def has(self, kind: str) -> bool:
         return any(name.startswith(kind) for name in self.names)
 
@@ -88,7 +96,7 @@ class Functions:
         parts = [
             _invariant(piece, name, examples)
             for name, function in given.items()
-            for piece in pieces(function, MOST_LEAN_INVARIANTS)
+            for piece in pieces(function, MOST_WRITTEN_OUT)
         ]
         return Invariants(tuple(parts)) if parts else None
 

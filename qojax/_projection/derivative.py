@@ -11,9 +11,9 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from .._jax.trees import frozen, select, zeros_for_none
-from .._linalg.elimination import inverse_on, times
 from .._linalg.gram_schmidt import gram_schmidt, solve_least_norm
 from .._linalg.products import dot, squared_norms
+from .._linalg.square import gram_matrix, inverse_on, times
 from .equations import Equations, Point, Search
 from .harm import probed_if
 from .lean import freed_if, has_lean_projection, linearise
@@ -80,18 +80,18 @@ def _through_the_directions(primals: tuple, tangents: tuple) -> tuple[Point, Poi
 
 def _paired(problem: Problem, terms: Array, move: Array, held: Array, floor: float) -> tuple:
     """The directions, the lengths along them and the linear solve, as straight-line code."""
-    residual, moving, terms, _, _, paired, active = linearise(problem, terms)
+    residual, moving, terms, _, _, paired, active, _ = linearise(problem, terms)
     gradients = frozen(moving)
-    paired = freed_if(problem.freed, paired, problem, moving)
+    paired = freed_if(problem.freed, paired, problem, moving, gram_matrix(gradients))
     floors = floor * squared_norms(gradients * frozen(problem.scale))
-    inverse, active = inverse_on(list(active & held), paired.gram, list(floors))
+    inverse, active = inverse_on(active & held, paired.gram, floors)
     lengths = times(inverse, dot(frozen(paired.search.directions), move))
     is_round_off = within(jnp.where(held, residual, 0), terms, NOISE)
     return paired.search, lengths, Partial(_solve_on, active), is_round_off
 
 
-def _solve_on(active: list[Array], jacobian: Array, right_side: Array) -> Array:
-    return times(inverse_on(active, [list(row) for row in jacobian])[0], right_side)
+def _solve_on(active: Array, jacobian: Array, right_side: Array) -> Array:
+    return times(inverse_on(active, jacobian)[0], right_side)
 
 
 def _orthonormal(problem: Problem, terms: Array, move: Array, held: Array, floor: float) -> tuple:

@@ -14,12 +14,10 @@ import numpy as np
 from equinox.internal import unvmap_any
 from jax import Array, lax
 
-from .._linalg.elimination import inverse_on, times
-from .._linalg.gram_schmidt import gram_schmidt
 from .._linalg.products import dot, larger, squared_norms
+from .._linalg.square import Matrix, diagonal, inverse_on, times
 from .._methods.tableau import AdditiveTableau, Tableau
-from .problem import MOST_LEAN_INVARIANTS, Problem
-from .strategy import along_gradients
+from .problem import Problem
 
 # A correction may be this many times the shortest one, the step's error, or a rounding of y.
 _TIMES_SHORTEST, _TIMES_ERROR, _ROUNDINGS = 3.0, 4.0, 16.0
@@ -35,27 +33,18 @@ class Allowance(NamedTuple):
     unwidened: Array  # up to this, the step's own slopes will do
 
 
-def allowance(problem: Problem, residual: Array, gradients: Array, terms: Array) -> Allowance:
-    rows, residual = gradients * problem.scale * (1 / terms)[:, None], residual / terms
+def allowance(problem: Problem, residual: Array, gram: Matrix) -> Allowance:
+    """`gram` is that of the gradients. Along them lies the shortest correction, to first order."""
     active = problem.manifold.independent & ~problem.manifold.linear
-    shortest = _squared_shortest(rows, residual, active)
-    size = squared_norms(problem.stages.y / problem.scale)
-    round_off = (_ROUNDINGS * float(jnp.finfo(size.dtype).eps)) ** 2 * size
+    eps = float(jnp.finfo(residual.dtype).eps)
+    shortest = dot(
+        residual, times(inverse_on(active, gram, 64 * eps * diagonal(gram))[0], residual)
+    )
+    round_off = (_ROUNDINGS * eps) ** 2 * squared_norms(problem.stages.y / problem.scale)
     slight = larger(_TIMES_ERROR**2 * _squared_step_error(problem), round_off)
     own, normals = _TIMES_SHORTEST, problem.manifold.normals
     own = own if normals is None else jnp.where(normals.complete, _TIMES_SHORTEST_IF_CHEAP, own)
     return Allowance(*(larger(times**2 * shortest, slight) for times in (_TIMES_SHORTEST, own)))
-
-
-def _squared_shortest(rows: Array, residual: Array, active: Array) -> Array:
-    """Of the correction along ∇G, to first order."""
-    floor = 64 * float(jnp.finfo(rows.dtype).eps)
-    if len(rows) > MOST_LEAN_INVARIANTS:
-        basis = gram_schmidt(jnp.where(active[:, None], rows, 0), floor * squared_norms(rows))
-        return squared_norms(dot(basis.weights, residual))
-    gram = along_gradients(list(rows)).gram
-    inverse, _ = inverse_on(list(active), gram, [floor * row[j] for j, row in enumerate(gram)])
-    return dot(residual, times(inverse, residual))
 
 
 def _squared_step_error(problem: Problem) -> Array:

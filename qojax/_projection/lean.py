@@ -1,29 +1,38 @@
 """The lean projection: straight-line code for the usual step, which checks its own result.
 
-It succeeds only with the root that the reference would find. Anything else, a failure included,
-is for the reference to decide.
+It succeeds only with the root that the reference would find, to round-off. Anything else, a failure
+included, is for the reference to decide.
 """
 
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._jax.hints import computed_if, repeat_while, stored
 from .._jax.summing import sums
 from .._jax.trees import frozen, select
-from .._linalg.elimination import Matrix, inverse_on, symmetric, times
 from .._linalg.products import combine, dot, larger, squared_norms
 from .._linalg.span import LONGEST_SHORT_ROW
+from .._linalg.square import (
+    MOST_WRITTEN_OUT,
+    Matrix,
+    diagonal,
+    gram_matrix,
+    inverse_on,
+    plus_diagonal,
+    times,
+)
 from .equations import Point, Search
 from .harm import allowance
+from .invariants import MOST_WITH_JACOBIAN
 from .problem import (
     ACCUMULATED,
     CONVERGED,
     HARMLESS_MOVE,
-    MOST_LEAN_INVARIANTS,
     NOISE,
     Problem,
     Root,
@@ -31,7 +40,7 @@ from .problem import (
     is_near,
     within,
 )
-from .strategy import Lean, Paired, Projection, along_gradients, correction_share, orthonormalised
+from .strategy import Lean, Paired, Projection, correction_share, orthonormalised
 
 # Past this relative residual, the size of G's terms at the root may be another.
 _LARGEST_RESIDUAL = 1e-2
@@ -51,6 +60,12 @@ class Linearised(NamedTuple):
     squared_step: Array
     paired: Paired
     active: Array  # the equations to solve; the others follow from them, or hold unaided
+    settled: Array  # the residual may stay, if the directions cannot remove it
+
+    @property
+    def out_of_reach(self) -> Array:
+        """There is something to correct, and the slopes have too few directions."""
+        return ~(self.paired.exact | self.settled)
 
 
 def linearise(problem: Problem, terms: Array, own_needed: Array | None = None) -> Linearised:
@@ -63,35 +78,44 @@ def linearise(problem: Problem, terms: Array, own_needed: Array | None = None) -
     fixed, rows = frozen((problem, gradients))
     manifold, y = fixed.manifold, fixed.stages.y
     step = (y - fixed.stages.start) / fixed.scale
-    size, squared_step, *visible = sums([abs(y / fixed.scale), step**2, *abs(rows * y)])
+    parts, few = abs(rows * y), len(rows) <= MOST_WRITTEN_OUT
+    size, squared_step, *visible = sums([abs(y / fixed.scale), step**2, *(parts if few else ())])
+    visible = jnp.stack(visible) if few else parts.sum(1)
     if (dissipated := manifold.invariants.dissipated).any():
         terms = jnp.where(dissipated, manifold.terms_at(fixed.equations.t, y), terms)
-    terms = larger(terms, abs(fixed.equations.target) + jnp.stack(visible))
+    terms = larger(terms, abs(fixed.equations.target) + visible)
 
     view = problem.view(base.y, residual, gradients, terms)
-    share = correction_share(frozen(residual), terms, jnp.stack(visible))
+    share = correction_share(frozen(residual), terms, visible)
     listed_normals = None if dissipated.any() else manifold.listed_normals
-    lean = Lean(list(gradients * scale), share, listed_normals)
+    lean = Lean(gradients * scale, share, listed_normals)
     own = partial(problem.strategy._paired, view, lean)
     paired = own() if own_needed is None else _only_if(own_needed, own)
     if paired is None:
         basis = orthonormalised(problem.strategy._search(view))
         jacobian = equations.jacobian(base, gradients, basis.unscaled(scale))
         stretches = None if basis.stretches is None else dot(jacobian, basis.stretches)
-        gram = symmetric(lambda i, j: dot(jacobian[i], jacobian[j]), len(jacobian))
-        paired = Paired(Search(combine(jacobian, basis.directions), stretches), gram)
+        search = Search(combine(jacobian, basis.directions), stretches)
+        paired = Paired(search, gram_matrix(jacobian))
     search = paired.search._replace(directions=stored(paired.search.directions))
     paired = paired._replace(search=search, gram=frozen(paired.gram))
     active = manifold.independent & (paired.along_gradients | ~problem.unreachable)
-    return Linearised(frozen(residual), gradients, terms, size, squared_step, paired, active)
+    residual = frozen(residual)
+    settled = within(residual, terms, NOISE / 2 * problem.summing_loss)
+    return Linearised(residual, gradients, terms, size, squared_step, paired, active, settled)
 
 
-def freed_if(wanted: Array | None, own: Paired, problem: Problem, gradients: Array) -> Paired:
-    """The gradients less their parts along the normals, instead of the step's `own` directions."""
+def freed_if(
+    wanted: Array | None, own: Paired, problem: Problem, gradients: Array, whole: Matrix
+) -> Paired:
+    """The gradients less their parts along the normals, instead of the step's `own` directions.
+
+    `whole` is their Gram matrix.
+    """
     if wanted is None or (normals := problem.manifold.normals) is None:
         return own
-    shares, whole = normals.shares(list(gradients)), along_gradients(list(gradients)).gram
-    gram = symmetric(lambda i, j: frozen(whole[i][j] - dot(shares[i], shares[j])), len(shares))
+    shares = normals.shares(gradients)
+    gram = jax.tree.map(jnp.subtract, whole, gram_matrix(frozen(shares)))
     free = Search(gradients - combine(shares, normals.rows), None), gram
     search, gram = select(wanted, free, (own.search, own.gram))
     return Paired(stored(search), gram, wanted | own.exact)
@@ -100,26 +124,33 @@ def freed_if(wanted: Array | None, own: Paired, problem: Problem, gradients: Arr
 def lean_root(problem: Problem, known_terms: Array) -> Root:
     """The root, without a derivative."""
     normals, own_needed = problem.manifold.normals, None
-    if normals is not None and len(problem.stages.y) > _LONGEST_NOT_WORTH_A_BRANCH:
+    many = len(known_terms) > MOST_WRITTEN_OUT
+    if normals is not None and (many or len(problem.stages.y) > _LONGEST_NOT_WORTH_A_BRANCH):
         own_needed = ~(normals.complete & problem.starts_widened)
     linearised = linearise(problem, known_terms, own_needed)
-    residual, gradients, terms, size, squared_step, paired, active = linearised
+    residual, gradients, terms, size, squared_step, paired, active, settled = linearised
     # The move that cancels a residual must not turn the round-off of G into noise in y.
     eps = float(jnp.finfo(size.dtype).eps)
     # For a long state Σ |y| overstates its length, by up to √m.
     overstated = min(len(problem.stages.y) ** 0.5, problem.summing_loss**2)
     floors = (terms * (overstated * eps**0.25 / size)) ** 2
-    longest, freed = None, None
+    longest, freed, whole = None, None, gram_matrix(gradients * problem.scale)
     if not paired.along_gradients and (problem.watched or problem.strategy._widens()):
-        longest = allowance(problem, residual, gradients, terms)
+        longest = allowance(problem, residual, whole)
     if longest is not None and normals is not None:
-        too_long = _least_move(paired.gram, floors, active, residual) > _MARGIN * longest.unwidened
-        freed = normals.complete & (problem.starts_widened | (paired.exact & too_long))
-        paired = _only_if(freed, partial(freed_if, freed, paired, problem, gradients), paired)
-    inverse, strong = inverse_on(list(active), paired.gram, list(floors))
-    gains = jnp.stack([row[j] for j, row in enumerate(inverse)]) * floors
-    usable = jnp.all(gains < 1) & (paired.exact | paired.along_gradients)
-    active = jnp.stack(strong) & usable
+        least = partial(_least_move, paired.gram, floors, active, residual)
+        least = computed_if(own_needed, least) if many and own_needed is not None else least()
+        too_long = least > _MARGIN * longest.unwidened
+        freed = problem.starts_widened | linearised.out_of_reach | (paired.exact & too_long)
+        freed &= normals.complete
+        free = partial(freed_if, freed, paired, problem, gradients, whole)
+        paired = _only_if(freed, free, paired)
+    inverse, strong = inverse_on(active, paired.gram, floors)
+    usable = jnp.all(diagonal(inverse) * floors < 1) & (paired.exact | paired.along_gradients)
+    if longest is not None and not problem.watched:
+        # At a glancing angle, mere round-off would take a correction that is too long.
+        usable &= ~(settled & jnp.any(diagonal(inverse) * (eps * terms) ** 2 > longest.unwidened))
+    active = strong & usable
     allowed = jnp.where(active, CONVERGED, NOISE / 2) * problem.summing_loss
     modest = within(residual, terms, _LARGEST_RESIDUAL / eps) & (size + terms.sum() < jnp.inf)
     promising = usable & modest & paired.exact
@@ -164,10 +195,7 @@ def _only_if(needed: Array, pair: Callable, otherwise: Paired | None = None) -> 
 
 def _least_move(gram: Matrix, floors: Array, active: Array, residual: Array) -> Array:
     """The squared length of the correction to first order, or less if an equation is weak."""
-    raised = [
-        [x + floors[i] if i == j else x for j, x in enumerate(row)] for i, row in enumerate(gram)
-    ]
-    return dot(residual, times(inverse_on(list(active), raised)[0], residual))
+    return dot(residual, times(inverse_on(active, plus_diagonal(gram, floors))[0], residual))
 
 
 class _Iterate(NamedTuple):
@@ -210,7 +238,7 @@ def _newton(
         if last.rate is not None:
             return moved(last, [[last.rate]])
         jacobian = equations.jacobian(point(last), equations.gradients(point(last)), search)
-        return moved(last, inverse_on(list(active), [list(row) for row in jacobian])[0])
+        return moved(last, inverse_on(active, jacobian)[0])
 
     zeros = jnp.zeros_like(residual)
     found = moved(_Iterate(zeros, residual, zeros[0], None, None), inverse)
@@ -222,4 +250,4 @@ def _newton(
 
 
 def has_lean_projection(count: int, strategy: Projection) -> bool:
-    return strategy._allows_lean_step() and count <= MOST_LEAN_INVARIANTS
+    return strategy._allows_lean_step() and count <= MOST_WITH_JACOBIAN

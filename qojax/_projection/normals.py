@@ -17,6 +17,7 @@ from .._jax.trees import differentiable_if, frozen, zeros_for_none
 from .._linalg.gram_schmidt import Basis, gram_schmidt
 from .._linalg.products import combine, dots, inner_products, matmul, squared_norms
 from .._linalg.span import project_on_frame
+from .._linalg.square import MOST_WRITTEN_OUT
 from .._stages.explicit import Field
 
 _MOST_NORMALS = 4
@@ -32,7 +33,9 @@ class Normals(NamedTuple):
     complete: Bool[Array, ""]  # if not, there are more, and these are of no use
     in_use: Bool[Array, ""] | bool = False  # an earlier step needed them
 
-    def shares(self, vectors: list[Array]) -> Float[Array, "l k"]:
+    def shares(self, vectors: Float[Array, "l m"]) -> Float[Array, "l k"]:
+        if len(vectors) > MOST_WRITTEN_OUT:
+            return inner_products(vectors, self.rows)
         pairs = [(vector, row) for vector in vectors for row in self.rows]
         return jnp.stack(dots(pairs)).reshape(len(vectors), -1)
 

@@ -22,7 +22,6 @@ NOISE = 4.0
 ACCUMULATED = 64.0  # what may build up where the directions cannot reach
 # A move of this many roundings of y may go along ∇G: it cannot harm linear invariants.
 HARMLESS_MOVE = 32.0
-MOST_LEAN_INVARIANTS = 6
 
 
 class Counters(NamedTuple):

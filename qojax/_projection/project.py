@@ -9,9 +9,10 @@ from jax import Array, lax
 
 from .._jax.trees import frozen, select
 from .._linalg.products import squared_norms
+from .._linalg.square import gram_matrix
 from .derivative import Known, with_derivative
 from .harm import allowance, probed_if
-from .lean import has_lean_projection, lean_root
+from .lean import has_lean_projection, lean_root, linearise
 from .matrix_free import matrix_free_root
 from .problem import Problem, Root
 from .reference import reference_root
@@ -28,12 +29,12 @@ def project(problem: Problem, mode: Mode, terms: Array | None) -> Root:
     if terms is None:
         root = matrix_free_root(fixed)
     elif mode == "reference" or not has_lean_projection(len(terms), problem.strategy):
-        root = _careful_root(fixed)
+        root = _careful_root(fixed, frozen(terms))
     else:
         root = lean = lean_root(fixed, frozen(terms))
         if mode == "branching":
             needed = problem.stages.usable & ~lean.succeeded
-            again = lambda: select(needed, _careful_root(fixed), lean)  # noqa: E731
+            again = lambda: select(needed, _careful_root(fixed, frozen(terms)), lean)  # noqa: E731
             root = lax.cond(unvmap_any(needed), again, lambda: lean)
     if (widened := root.counters.widened) is not None:
         root = root._replace(counters=root.counters._replace(harmed=widened & root.significant))
@@ -42,13 +43,14 @@ def project(problem: Problem, mode: Mode, terms: Array | None) -> Root:
     return root._replace(point=with_derivative(known, problem))
 
 
-def _careful_root(problem: Problem) -> Root:
+def _careful_root(problem: Problem, known_terms: Array) -> Root:
     """The reference's root; widened, if the strategy allows and the step's own slopes do harm."""
     if not (problem.watched or problem.strategy._widens()):
         return reference_root(problem)
     equations, base, manifold = problem.equations, problem.base, problem.manifold
     terms = manifold.least_terms + abs(equations.target)  # only to keep squares in range
-    allowed = allowance(problem, equations.residual(base), equations.gradients(base), terms)
+    rows = equations.gradients(base) * problem.scale * (1 / terms)[:, None]
+    allowed = allowance(problem, equations.residual(base) / terms, gram_matrix(rows))
     squared_move = lambda root: squared_norms((root.point.y - base.y) / problem.scale)  # noqa: E731
     if problem.watched:
         root = reference_root(problem)
@@ -73,7 +75,10 @@ def _careful_root(problem: Problem) -> Root:
         sound = root.succeeded & (squared_move(root) <= longest)
         return (turn <= _PROBED) & ~sound & problem.stages.usable
 
-    attempt, first = jax.jit(attempt), jnp.where(problem.starts_widened, after(_OWN), _OWN)
+    wide = problem.starts_widened
+    if manifold.normals is not None:
+        wide |= manifold.normals.complete & linearise(problem, known_terms).out_of_reach
+    attempt, first = jax.jit(attempt), jnp.where(wide, after(_OWN), _OWN)
     shapes = attempt.eval_shape(first)  # with `jit` it is traced once
     nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)._replace(point=base)
     return lax.while_loop(wanted, improved, (first, nothing))[1]

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from .._linalg.elimination import Matrix, symmetric
 from .._linalg.gram_schmidt import gram_schmidt
-from .._linalg.products import combine, dot, dots, squared_norms
+from .._linalg.products import combine, dot, squared_norms
+from .._linalg.square import Matrix, gram_matrix
 from .._methods.tableau import AdditiveTableau, Tableau
 from .equations import Search
 
@@ -46,7 +46,7 @@ class Step(NamedTuple):
 class Lean(NamedTuple):
     """What the lean step knows besides the `Step`."""
 
-    gradients: list[Array]  # not divided by the size of G's terms
+    gradients: Array  # not divided by the size of G's terms
     share: Array  # the `correction_share`
     listed_normals: Array | None  # the `Manifold`'s; None if a function is dissipated
 
@@ -133,11 +133,8 @@ def correction_share(residuals: Array, terms: Array | int, visible: Array) -> Ar
     return jnp.sum(jnp.abs(residuals) / jnp.where(shown < terms, shown, terms))
 
 
-def along_gradients(gradients: list[Array], exact: Array | bool = True) -> Paired:
-    pairs = [(i, j) for i in range(len(gradients)) for j in range(i, len(gradients))]
-    gram = dict(zip(pairs, dots([(gradients[i], gradients[j]) for i, j in pairs]), strict=True))
-    matrix = symmetric(lambda i, j: gram[i, j], len(gradients))
-    return Paired(Search(jnp.stack(gradients), None), matrix, exact, along_gradients=True)
+def along_gradients(gradients: Array, exact: Array | bool = True) -> Paired:
+    return Paired(Search(gradients, None), gram_matrix(gradients), exact, along_gradients=True)
 
 
 def orthonormalised(search: Search, floor: float | None = None) -> Search:

@@ -26,7 +26,7 @@ def largest_taken_apart(body: Any, state_size: int, batched: bool) -> int:
     """All arrays if the step stays short; otherwise only those with an entry for each slope."""
     sizes = (max(getattr(v.aval, "size", 0) for v in e.invars) for e in _arithmetic(body))
     most = _MOST_IN_A_BATCH if batched else _MOST_OPERATIONS
-    whole = state_size <= _LARGEST_STATE and sum(sizes) <= most
+    whole = state_size <= _LARGEST_STATE and sum(sizes) <= most and not _iterates_on_a_matrix(body)
     if whole and not (batched or NEEDS_HINT) and state_size >= _FILLS_A_REGISTER:
         # Where XLA makes the loop one kernel as it stands, it has vector code for the state.
         fits = all(map(fits_one_kernel, getattr(body, "jaxpr", body).eqns))
@@ -46,6 +46,15 @@ def is_all_scalars(function: Any, state_size: int) -> bool:
         return largest == WHOLE_STEP and all(small) and fits_one_kernel(equation)
 
     return all(map(passes, getattr(function, "jaxpr", function).eqns))
+
+
+def _iterates_on_a_matrix(function: Any) -> bool:
+    """Taken apart, each row that such a loop picks would be a choice among all the entries."""
+    return any(
+        (e.primitive.name == "scan" and any(getattr(v.aval, "ndim", 0) > 1 for v in e.outvars))
+        or any(map(_iterates_on_a_matrix, core.jaxprs_in_params(e.params)))
+        for e in getattr(function, "jaxpr", function).eqns
+    )
 
 
 def _arithmetic(function: Any) -> Iterator[core.JaxprEqn]:

@@ -24,6 +24,7 @@ from ..primitives import (
     evaluate,
     has_known_parameters,
     reshards_a_scalar,
+    scan_counts,
 )
 from .arrays import are_sums_over_lanes, is_better_as_a_sum, on_whole_arrays, summed_over_lanes
 from .budget import WHOLE_STEP, largest_taken_apart
@@ -71,6 +72,8 @@ def _call(
             return _call(scope, body, operands, equation.params.get("name") == HOT_LOOP)
         if (branch := cpu_branch(equation)) is not None:
             return _call(scope, branch, operands[1:])
+        if scope.largest and any(map(is_varying, operands)) and (loop := _as_while(equation)):
+            return _call(scope, loop, operands)
         if equation.primitive.name == "while" and has_known_parameters(equation):
             results = _while(scope, equation, operands, hot)
         else:
@@ -101,6 +104,20 @@ def _scalars(scope: Scope, equation: core.JaxprEqn, operands: list[Value]) -> li
         return None
     results = result if equation.primitive.multiple_results else [result]
     return [np.asarray(result, dtype=object) for result in results]
+
+
+def _as_while(equation: core.JaxprEqn) -> ClosedJaxpr | None:
+    """A `fori_loop`, in the form that keeps the batch axis last."""
+    counts = scan_counts(equation) if equation.primitive.name == "scan" else None
+    if counts is None or (sum(counts), counts[1]) != (len(equation.invars), len(equation.outvars)):
+        return None
+    body, length = core.jaxpr_as_fun(equation.params["jaxpr"]), equation.params["length"]
+
+    def loop(*operands: Any) -> list:
+        step = lambda pair: (pair[0] + 1, body(*operands[: counts[0]], *pair[1]))  # noqa: E731
+        return lax.while_loop(lambda pair: pair[0] < length, step, (0, [*operands[counts[0] :]]))[1]
+
+    return jax.make_jaxpr(loop)(*avals_of(equation.invars))
 
 
 def _while(scope: Scope, equation: core.JaxprEqn, operands: list[Value], hot: bool) -> list | None:

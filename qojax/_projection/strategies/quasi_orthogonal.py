@@ -73,6 +73,7 @@ class QuasiOrthogonal(Projection):
         weights = differences(step.tableau, count)
         # To conserve so many functions the slopes have to fill the space, and then P = I.
         filling = lean.listed_normals is not None and size <= min(count, len(lean.gradients) + 1)
+        filling &= not self._widens()
         if filling or count > size + 1:  # one row more than can count stands for all the rest
             weights = np.vstack([weights[:size], weights[size:].sum(0)])[: size + 1 - filling]
         rows = [stored(weighted_sum(row, step.slopes)) for row in weights]
@@ -84,7 +85,7 @@ class QuasiOrthogonal(Projection):
             exact |= clear
         if count > len(rows):
             exact &= ~kept[-1] | _at_least(size, kept)
-        return Paired(Search(jnp.stack(vectors), None), gram, exact)
+        return Paired(Search(vectors, None), gram, exact)
 
     def _allows_lean_step(self) -> bool:
         return self.basis != "qr"
