@@ -30,8 +30,7 @@ def solver(problem, method, projection, **options):
         **({} if projection is None else held),
     } | options
 
-    @jax.jit
-    def compiled(dt, t1):
+    def solve(dt, t1):
         return qojax.solve(
             problem.f,
             (0.0, t1),
@@ -43,8 +42,11 @@ def solver(problem, method, projection, **options):
             **options,
         )
 
+    # Eager calls compile less, unless some steps are long enough to need the reference.
+    solve = solve if problem.name in ("burgers", "rigid_body") else jax.jit(solve)
+
     def run(dt, t1):
-        sol = jax.tree.map(np.asarray, compiled(float(dt), float(t1)))
+        sol = jax.tree.map(np.asarray, solve(float(dt), float(t1)))
         if not options["diagnostics"]:
             return sol
         n = int(sol.stats["steps"])

@@ -151,6 +151,7 @@ def test_weights_of_a_module_through_saved_times():
 )
 def test_every_strategy_in_reverse(strategy):
     @jax.jit
+    @jax.value_and_grad
     def loss(x):
         options = {"dissipate": squared_norm, "projection": strategy, "save_at": "steps"}
         solution = rotate(
@@ -159,8 +160,8 @@ def test_every_strategy_in_reverse(strategy):
         return jnp.sum(solution.ys[2] ** 3 + solution.y_final) + solution.ts[3]
 
     x, direction = jnp.array([1.0, 0.1, 1.0, 0.5]), jnp.array([0.3, -1, 0.5, 0.7])
-    assert float(jax.grad(loss)(x) @ direction) == pytest.approx(
-        central_difference(loss, x, direction), rel=1e-7
+    assert float(loss(x)[1] @ direction) == pytest.approx(
+        central_difference(lambda x: loss(x)[0], x, direction), rel=1e-7
     )
 
 

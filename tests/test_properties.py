@@ -3,9 +3,11 @@
 QOJAX_CASES=10000 runs the long version.
 """
 
+import functools
 import os
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -79,11 +81,13 @@ def _system(seed, setup, size, factor, rate):
     return {name: np.array(x, setup.dtype) for name, x in args.items()}, y0.astype(setup.dtype)
 
 
+@functools.partial(jax.jit, static_argnums=0)
 def _solve(setup, args, y0, step):
+    tolerance = jnp.minimum(step, 1e-2)
     keeps_linear = setup.projection.capacity(qojax.RK44) is not None
     return qojax.solve(
         f,
-        (0, 30 * step / float(args["rate"])),
+        (0, 30 * step / args["rate"].astype(float)),
         y0,
         args=args,
         conserve=nonlinear if keeps_linear else [nonlinear, linear],
@@ -91,7 +95,7 @@ def _solve(setup, args, y0, step):
         projection=setup.projection,
         save_at="steps",
         throw=False,
-        **({"rtol": min(step, 1e-2), "max_steps": 2000} if setup.adaptive else {"steps": 30}),
+        **({"rtol": tolerance, "max_steps": 2000} if setup.adaptive else {"steps": 30}),
     )
 
 
@@ -111,7 +115,6 @@ def _assert_held(args, y0, solution):
     assert abs(linear(0, y - y0, args)) <= eps * allowed
 
 
-@pytest.mark.filterwarnings("ignore:`projection` is losing accuracy")  # the strategies are named
 @pytest.mark.parametrize("name", SETUPS)
 @settings(max_examples=CASES // len(SETUPS))
 @given(seed=st.integers(0, 2**32))
