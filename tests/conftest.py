@@ -26,6 +26,7 @@ within_the_tolerance.autonomous
 agrees_with_forward_mode.DirectAdjoint
 through_bounces_in_a_batch.fixed
 test_random_programs.[12]
+very_short_ones.seven spins
 """.strip().replace("\n", "|")
 # Their subject is round-off or the generated code, so they are always compiled as a user's are.
 OPTIMISED = "batch|factorisations|hard_steps|invariants|lean_step|paper|properties|routes|unrolling"

@@ -83,9 +83,8 @@ def test_a_tiny_step_does_not_move_the_derivative_of_a_rotation_matrix():
         return r @ jnp.array([[0, -1, -s], [1, 0, -c], [s, c, 0]])
 
     def corner(a):
-        return qojax.solve(f, (0, 1), np.eye(3), args=a, conserve=lambda t, r, _: r.T @ r).y_final[
-            2, 2
-        ]
+        options = {"args": a, "conserve": lambda t, r, _: r.T @ r, "tuned": False}
+        return qojax.solve(f, (0, 1), np.eye(3), **options).y_final[2, 2]
 
     rates = np.linspace(0.1, 2, 96)
     assert_allclose(jax.jit(jax.vmap(jax.jacfwd(corner)))(rates), -np.sin(rates), atol=1e-6)

@@ -89,6 +89,7 @@ def test_the_dissipative_target_has_the_weights_that_the_paper_leaves_out():
     assert abs(as_printed - exact) > 100 * abs(weighted - exact)
 
 
+@pytest.mark.filterwarnings("ignore:`projection` is losing accuracy")  # the strategies are named
 @pytest.mark.parametrize("strategy", ["directional", "relaxation"])
 @pytest.mark.parametrize("method", [qojax.Heun33, qojax.RK44, qojax.DP75], ids=lambda m: m.name)
 def test_the_other_strategies_hold_both_invariants_of_the_rigid_body(method, strategy):
