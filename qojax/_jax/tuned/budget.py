@@ -13,6 +13,7 @@ WHOLE_STEP = 192  # the largest array that is taken apart, if the whole step is
 _LARGEST_STATE = _LONGEST_AXIS = 16
 _MOST_OPERATIONS, _MOST_IN_A_BATCH = 4000, 8000  # a batch gains more by it
 _MOST_SLOPES, _FILLS_A_REGISTER = 13, 4
+_MOST_ROWS_TO_PICK_FROM = 6
 _COUNTED = {*ELEMENTWISE, "add_any", "reduce_sum", "reduce", "dot_general"}
 
 
@@ -50,8 +51,12 @@ def is_all_scalars(function: Any, state_size: int) -> bool:
 
 def _iterates_on_a_matrix(function: Any) -> bool:
     """Taken apart, each row that such a loop picks would be a choice among all the entries."""
+
+    def is_large(aval: Any) -> bool:
+        return sum(n > _MOST_ROWS_TO_PICK_FROM for n in getattr(aval, "shape", ())) > 1
+
     return any(
-        (e.primitive.name == "scan" and any(getattr(v.aval, "ndim", 0) > 1 for v in e.outvars))
+        (e.primitive.name == "scan" and any(is_large(v.aval) for v in e.outvars))
         or any(map(_iterates_on_a_matrix, core.jaxprs_in_params(e.params)))
         for e in getattr(function, "jaxpr", function).eqns
     )
