@@ -11,7 +11,7 @@ from qojax._jax.primitives import ELEMENTWISE, has_known_parameters
 from qojax._jax.route import hot_loop
 from qojax._jax.summing import sums
 from qojax._jax.traced import keyed, trace
-from qojax._jax.tuned import rules
+from qojax._jax.tuned import arrays, rules
 from qojax._jax.tuned.one_kernel import NEEDS_HINT
 from qojax._jax.tuned.unroll import unroll
 
@@ -203,6 +203,20 @@ def test_products_of_matrices_that_stay_whole(unit):
     for batch, alone, expected in zip(*_routes(function, a, b, state_size=36), strict=True):
         assert_array_equal(batch, expected)
         assert_array_equal(alone, expected[2])
+
+
+def test_stencils_and_transcendental_functions_on_a_grid():
+    def function(u):
+        jump = u - jnp.roll(u, 1, 1)
+        names = sorted(name for name in arrays._TRANSCENDENTAL - {"pow"} if hasattr(lax, name))
+        values = [getattr(lax, name)(abs(jump)).ravel() for name in names]
+        powers = abs(jump) ** 1.4, 2.0**jump, abs(u) ** u[0, 0]
+        return values, powers, jnp.sum(jump[1:] * u[:-1]), jnp.exp(1j * jump).T.reshape(2, -1)
+
+    u = np.random.default_rng(0).normal(size=(3, 6, 7))
+    for batch, alone, expected in zip(*_routes(function, u, state_size=42), strict=True):
+        assert_allclose(batch, expected, rtol=1e-13)
+        assert_allclose(alone, expected[2], rtol=1e-13)
 
 
 def _angles(random):

@@ -1,9 +1,13 @@
 """Operations on arrays that stay whole, in forms that keep a hot loop one vectorised kernel."""
 
+from collections.abc import Callable
 from functools import partial
 
+import jax.numpy as jnp
+from jax import Array
 from jax.extend import core
 
+from ..hints import stored
 from ..primitives import SUMS, apply_equation, avals_of, has_known_parameters
 from ..summing import sum_in_place, sum_over_lanes, sums, sums_over_lanes
 from .elementary import disguised
@@ -13,6 +17,10 @@ from .scope import Layout, Plan, Scope, Value, is_varying, kinds
 from .varying import varying_outputs
 
 _LONG_SUM, _LARGEST_ON_ONE_THREAD = 33, 2**15
+_TRANSCENDENTAL = {
+    *("exp", "exp2", "expm1", "log", "log1p", "log2", "logistic", "erf", "erfc"),
+    *("sin", "cos", "atan", "sinh", "cosh", "tanh", "pow"),
+}
 
 
 def on_whole_arrays(scope: Scope, equation: core.JaxprEqn, operands: list[Value]) -> list[Value]:
@@ -29,9 +37,14 @@ def on_whole_arrays(scope: Scope, equation: core.JaxprEqn, operands: list[Value]
     elif any(varying):
         function = partial(over_lanes, equation, varying, flags, scope.plan.lanes, hot)
     elif hot and _is_long_total(equation, scope.plan):
-        function = lambda x: [sum_in_place(x[0])]  # noqa: E731
+        function = lambda x: [sum_in_place(_before_merging(x[0], ()))]  # noqa: E731
+    elif hot and equation.primitive.name == "reshape":
+        shape = layouts[0].aval.shape
+        function = lambda x: apply_equation(equation, [_before_merging(x[0], shape)])  # noqa: E731
     else:
         function = partial(apply_equation, equation)
+    if hot and equation.primitive.name in _TRANSCENDENTAL and layouts[0].aval.dtype.kind == "f":
+        function = partial(_in_its_own_kernel, function)
     return list(scope.graph.operate(function, nodes, kinds(layouts), bool(equation.effects)))
 
 
@@ -58,6 +71,17 @@ def is_better_as_a_sum(scope: Scope, equation: core.JaxprEqn, operands: list[Val
     if not (scope.largest and is_short_product(equation)):
         return False
     return all(map(is_varying, operands)) if scope.plan.lanes else is_matrix_product(equation)
+
+
+def _in_its_own_kernel(function: Callable, operands: list) -> list:
+    """Fused with a stencil, a costly function gets no vector code, and is repeated for each use."""
+    return stored(function([stored(x) if jnp.ndim(x) else x for x in operands]))
+
+
+def _before_merging(x: Array, shape: tuple) -> Array:
+    """Fused with a reshape that merges its axes, `x` would divide to find each entry's place."""
+    before, after = (sum(n > 1 for n in axes) for axes in (jnp.shape(x), shape))
+    return stored(x) if before > max(after, 1) else x
 
 
 def _is_float_sum(equation: core.JaxprEqn) -> bool:
