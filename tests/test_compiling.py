@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from systems import circle, compilations, squared_norm
 
 import qojax
+from qojax._inputs import choices
 from qojax._projection import project
 
 
@@ -42,6 +43,15 @@ def test_an_eager_call_leaves_the_reference_until_it_is_wanted(monkeypatch):
         growth = np.polyval([1 / 24, 1 / 6, 1 / 2, 1, 1], 1j * dt)
         assert_allclose(y, circle(6 / dt * np.angle(growth)), atol=1e-13)
         assert len(traced) == wanted
+
+
+def test_the_rank_of_dependent_invariants_is_not_compiled_for_if_it_must_fit(monkeypatch):
+    def powers(t, y, args):
+        return squared_norm(t, y, args) ** jnp.arange(1, 5)
+
+    monkeypatch.delattr(choices, "_first_rank")
+    y = qojax.solve(_turning(), (0, 1), [1.0, 0.0], conserve=powers, dt=0.1).y_final
+    assert_allclose(y @ y, 1, rtol=1e-15)
 
 
 def test_slow_libraries_are_imported_on_first_use():

@@ -63,12 +63,16 @@ def choose_projection(functions: Functions, tableau: Method) -> Projection:
     count, size = functions.invariant_count, functions.layout.size
     if count > MOST_WITH_JACOBIAN:
         return Orthogonal()
-    # The flow itself is a direction that changes no conserved function of the state alone.
-    steady = not (functions.has("dissipate") or functions.read_time("conserve"))
     # One invariant is always in reach; so are all, if the slopes have to fill the space.
     reached = count <= 1 or size <= min(tableau.stages, count + 1, _SURELY_FILLED)
-    enough = min(count, size - steady) < tableau.stages
+    enough = _highest_rank(functions) < tableau.stages
     return QuasiOrthogonal() if reached and enough else Widening()
+
+
+def _highest_rank(functions: Functions) -> int:
+    """The flow itself is a direction that changes no conserved function of the state alone."""
+    steady = not (functions.has("dissipate") or functions.read_time("conserve"))
+    return min(functions.invariant_count, functions.layout.size - steady)
 
 
 def with_enough_stages(
@@ -84,7 +88,7 @@ def with_enough_stages(
     If a start is traced, a stand-in guides the choice, and the solve itself refuses.
     """
     capacity = strategy.capacity(tableau)
-    if capacity is None or functions.invariant_count <= capacity:
+    if capacity is None or _highest_rank(functions) <= capacity:
         return tableau
     others = []
     if not (named or functions.has("f.implicit")):
