@@ -88,7 +88,9 @@ def linearise(problem: Problem, terms: Array, own_needed: Array | None = None) -
     view = problem.view(base.y, residual, gradients, terms)
     share = correction_share(frozen(residual), terms, visible)
     listed_normals = None if dissipated.any() else manifold.listed_normals
-    lean = Lean(gradients * scale, share, listed_normals)
+    lean = Lean(
+        [slope / scale for slope in problem.stages.slopes], gradients * scale, share, listed_normals
+    )
     own = partial(problem.strategy._paired, view, lean)
     paired = own() if own_needed is None else _only_if(own_needed, own)
     if paired is None:

@@ -46,6 +46,7 @@ class Step(NamedTuple):
 class Lean(NamedTuple):
     """What the lean step knows besides the `Step`."""
 
+    slopes: list[Array]  # apart: stacking them costs a pass, and more in reverse
     gradients: Array  # not divided by the size of G's terms
     share: Array  # the `correction_share`
     listed_normals: Array | None  # the `Manifold`'s; None if a function is dissipated

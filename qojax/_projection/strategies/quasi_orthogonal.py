@@ -76,7 +76,7 @@ class QuasiOrthogonal(Projection):
         filling &= not self._widens()
         if filling or count > size + 1:  # one row more than can count stands for all the rest
             weights = np.vstack([weights[:size], weights[size:].sum(0)])[: size + 1 - filling]
-        rows = [stored(weighted_sum(row, step.slopes)) for row in weights]
+        rows = [stored(weighted_sum(row, lean.slopes)) for row in weights]
         vectors, gram, kept, clear = project_in_order(rows, lean.gradients, _cut(lean.share))
         if filling and lean.listed_normals is not None:
             return along_gradients(lean.gradients, _at_least(size - lean.listed_normals, kept))
