@@ -11,6 +11,7 @@ from scipy.integrate import solve_ivp
 
 import qojax
 from qojax import problems
+from qojax._jax.traced import trace
 from qojax._projection.normals import find_normals
 
 
@@ -93,6 +94,31 @@ def test_the_normals_are_those_of_momentum_in_any_units_and_from_rest(dtype):
         span = np.linalg.qr((np.asarray(rows[:2], float) * np.repeat(units, 8)).T)[0]
         assert_allclose(momenta @ span @ span.T, momenta, atol=100 * np.finfo(dtype).eps)
     assert not normals(np.full_like(y0, np.nan, dtype), np.ones((2, 1, 1), dtype)).complete
+
+
+def test_the_normals_turn_with_the_parameters_to_second_order():
+    """Two pairs trade an amount at the rates `a`, so that a·y is constant in each."""
+
+    def found(a):
+        def f(t, y):
+            flows = jnp.array([y[0] * y[2], 1 + y[3] * y[1] ** 2])
+            return jnp.array([flows[0], -flows[0], flows[1], -flows[1]]) / a
+
+        y0 = jnp.array([1.0, 2, 300, 4])
+        rows = find_normals((trace(f, 0.0, y0), jnp.array(0.0), jnp.array(1.0), y0)).rows
+        return rows.T @ rows
+
+    def exact(a):
+        rows = a * np.array([[1, 1, 0, 0], [0, 0, 1, 1]])
+        return rows.T @ (rows / jnp.sum(rows**2, 1, keepdims=True))
+
+    def derivatives(projector):
+        weights = np.random.default_rng(0).normal(size=(4, 4))
+        gradient = jax.value_and_grad(lambda a: jnp.sum(weights * projector(a)))
+        return jax.jit(lambda a: jax.jvp(gradient, [a], [a**2]))(np.array([1.0, 2, 0.3, 0.7]))
+
+    for ours, right in zip(*map(jax.tree.leaves, map(derivatives, (found, exact))), strict=True):
+        assert_allclose(ours, right, rtol=1e-9)
 
 
 def test_f_need_not_be_sound_away_from_the_solution():

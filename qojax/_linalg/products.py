@@ -8,6 +8,7 @@ import operator
 from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -50,7 +51,20 @@ def combine(weights: Float[Array, "... n"], rows: Float[Array, "n m"]) -> Float[
     """`weights @ rows`."""
     if len(rows) > _MOST_TERMS_WRITTEN_OUT:
         return jnp.sum(weights[..., None] * rows, axis=-2)
+    is_long = weights.ndim == 2 and len(rows) > 2
+    return (_with_short_derivative if is_long else _written_out)(weights, rows)
+
+
+def _written_out(weights: Array, rows: Array) -> Array:
     return total(weights[..., i, None] * rows[i] for i in range(len(rows)))
+
+
+# Transposed, each term would pad its share to the full size, which is slow to compile.
+_with_short_derivative = jax.custom_jvp(_written_out)
+_with_short_derivative.defjvps(
+    lambda change, _, weights, rows: jnp.matmul(change, rows, precision="highest"),
+    lambda change, _, weights, rows: jnp.matmul(weights, change, precision="highest"),
+)
 
 
 def weighted_sum(weights: np.ndarray, rows: Sequence[Array] | Array, h: Array | int = 1) -> Array:

@@ -52,6 +52,11 @@ def project_on_frame(frame: Float[Array, "r m"], vectors: Float[Array, "l m"]) -
     return combine(combine(inner_products(vectors, frame), inverse), frame)
 
 
+def kept_orthonormal(rows: Float[Array, "r m"]) -> Float[Array, "r m"]:
+    """Rows that are orthonormal or zero, with a derivative that keeps them so in the same span."""
+    return combine(_whitening_at_identity(inner_products(rows, rows)), rows)
+
+
 def _triangular_factor(rows: Float[Array, "s m"]) -> Float[Array, "s s"]:
     """Rᵀ of rowsᵀ = QR: the rows' coordinates. Q is never formed, as it may leave their span.
 
@@ -76,3 +81,15 @@ def _inverse_at_identity(matrix: Array) -> Array:
 def _inverse_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     inverse = _inverse_at_identity(*primals)
     return inverse, -combine(combine(inverse, tangents[0]), inverse)
+
+
+@jax.custom_jvp
+def _whitening_at_identity(matrix: Array) -> Array:
+    """A W with W M Wᵀ = I, for an M whose value is known to be the identity."""
+    return jnp.eye(len(matrix), dtype=matrix.dtype)
+
+
+@_whitening_at_identity.defjvp
+def _whitening_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    w = _whitening_at_identity(*primals)
+    return w, -combine(inner_products(combine(w, tangents[0]), w), w) / 2

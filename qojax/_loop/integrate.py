@@ -1,5 +1,6 @@
 """The time loop. It joins a clock, a stepper and savers, and knows the inside of none."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -119,6 +120,7 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
         if not wide:
             notes, decided = notes.unprobed()
         own, interval = stepper.through(state.levels), propose(index, state, info)[0].interval
+        own = dataclasses.replace(own, seldom=wide and stepper.seldom_probes)
         if watcher is None:
             end = after = State(*own.replay(interval, state.y, later.y, notes))
         else:

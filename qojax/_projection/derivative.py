@@ -30,6 +30,7 @@ class Known(NamedTuple):
     point: Point
     terms: Array | None
     counters: Counters  # with `probed` None if the step is known not to be
+    seldom: bool = False  # few steps come here, so what is short to compile will do
 
 
 def with_derivative(root: Known, problem: Problem) -> Point:
@@ -68,7 +69,7 @@ def _through_the_directions(primals: tuple, tangents: tuple) -> tuple[Point, Poi
         if probed is None:
             return along(_paired if lean else _orthonormal, problem)
         wider = lambda: along(_orthonormal, probed_if(probed, problem))  # noqa: E731
-        if not lean:
+        if root.seldom or not lean:
             return wider()
         # With a checkpoint, a step that was not probed stores nothing for this branch.
         rare = lax.cond(unvmap_any(probed), jax.checkpoint(wider), lambda: root.point)

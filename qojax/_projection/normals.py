@@ -16,7 +16,7 @@ from .._jax.noise import scattered
 from .._jax.trees import differentiable_if, frozen, zeros_for_none
 from .._linalg.gram_schmidt import Basis, gram_schmidt
 from .._linalg.products import combine, dots, inner_products, matmul, squared_norms
-from .._linalg.span import project_on_frame
+from .._linalg.span import kept_orthonormal, project_on_frame
 from .._linalg.square import MOST_WRITTEN_OUT
 from .._stages.explicit import Field
 
@@ -48,35 +48,42 @@ def repays_finding(size: int, needed: bool) -> bool:
 
 
 def find_normals(start: Start) -> Normals:
-    y0 = start[3]
-    arbitrary = scattered(jnp.broadcast_to(y0, (min(_MOST_NORMALS + 1, len(y0)), len(y0))), 1)
-    outside, units = _outside_the_slopes(start, arbitrary)
-    basis = gram_schmidt(outside, _faintest(y0) ** 2)
-    rows = gram_schmidt(basis.vectors[:-1] * (jnp.min(units) / units)).vectors
-    return Normals(rows, basis.squared_lengths[-1] == 0)
+    return Normals(*_found(start))
 
 
 @eqx.filter_custom_jvp
-def _outside_the_slopes(start: Start, vectors: Array) -> tuple[Array, Array]:
-    """In the units that make all entries of a slope alike in size; also those units."""
-    rows, units = _slopes(*start)
-    frame = _basis(rows).vectors
-    for _ in range(2):  # the frame is not quite orthogonal
-        vectors -= matmul(matmul(vectors, frame.T), frame)
-    return vectors, units
+def _found(start: Start) -> tuple[Array, Array]:
+    slopes, units = _slopes(*start)
+    return _normal_to(_basis(slopes).vectors, units)
 
 
-@_outside_the_slopes.def_jvp
+@_found.def_jvp
 def _at_fixed_rank(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    start, vectors = frozen(primals)
-    weights, smooth = _basis(_slopes(*start)[0]).weights, _is_smooth(start)
+    """As the span of the slopes turns, the normals lose their part inside it."""
+    (start,) = frozen(primals)
+    slopes, units = _slopes(*start)
+    basis = _basis(slopes)
+    rows, complete = _normal_to(basis.vectors, units)
+    moves, scales = _is_smooth(start) & jnp.any(basis.weights != 0), units / jnp.min(units)
 
-    def outside(start: Start) -> tuple[Array, Array]:
-        rows, units = _slopes(*differentiable_if(smooth & jnp.any(weights != 0), start))
-        return vectors - project_on_frame(combine(weights, rows), vectors), units
+    def turned(start: Start) -> Array:
+        frame = combine(basis.weights, _slopes(*differentiable_if(moves, start))[0])
+        inside = project_on_frame(frame, rows * scales) / scales
+        return kept_orthonormal(rows - (inside - frozen(inside)))
 
-    value, change = eqx.filter_jvp(outside, primals[:1], tangents[:1])
-    return value, zeros_for_none(value, change)
+    value, change = eqx.filter_jvp(turned, primals, tangents)
+    return (value, complete), (zeros_for_none(value, change), None)
+
+
+def _normal_to(frame: Array, units: Array) -> tuple[Array, Array]:
+    """The `frame` is in these `units`, which make all entries of a slope alike in size."""
+    size = len(units)
+    outside = scattered(jnp.broadcast_to(units, (min(_MOST_NORMALS + 1, size), size)), 1)
+    for _ in range(2):  # the frame is not quite orthogonal
+        outside -= matmul(matmul(outside, frame.T), frame)
+    basis = gram_schmidt(outside, _faintest(units) ** 2)
+    rows = gram_schmidt(basis.vectors[:-1] * (jnp.min(units) / units)).vectors
+    return rows, basis.squared_lengths[-1] == 0
 
 
 def _is_smooth(start: Start) -> Array | bool:

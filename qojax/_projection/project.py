@@ -39,7 +39,7 @@ def project(problem: Problem, mode: Mode, terms: Array | None) -> Root:
     if (widened := root.counters.widened) is not None:
         root = root._replace(counters=root.counters._replace(harmed=widened & root.significant))
     counters = root.counters._replace(probed=None) if mode == "lean" else root.counters
-    known = Known(root.point, root.terms, counters)
+    known = Known(root.point, root.terms, counters, seldom=mode == "reference")
     return root._replace(point=with_derivative(known, problem))
 
 

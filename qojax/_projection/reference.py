@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._jax.hints import stored
 from .._jax.trees import select
 from .._linalg.products import larger, squared_norms
 from .newton import Iterate, Sizes, evaluate, newton
@@ -53,7 +54,7 @@ def reference_root(problem: Problem) -> Root:
         held = within(residual, own, 2 * NOISE * problem.summing_loss) & jnp.all(own < jnp.inf)
         return Root(
             found.point,
-            succeeded=held & near,
+            succeeded=stored(held & near),
             significant=~within(start.residual, sizes.terms, ACCUMULATED),
             correction=jnp.sqrt(squared_norms(move)) / unit,
             angle=angle_between(

@@ -63,6 +63,7 @@ class Stepper(eqx.Module):
     watched: bool = eqx.field(static=True)  # corrections are measured against what is needed
     lean_only: bool = eqx.field(static=True)  # a step that it cannot decide ends the solve
     open_ends: bool = eqx.field(static=True)  # `f` may jump at either end of a step
+    seldom: bool = eqx.field(static=True, default=False)  # it replays only the few hard steps
 
     @property
     def modes(self) -> tuple[Mode, ...]:
@@ -157,7 +158,7 @@ class Stepper(eqx.Module):
         stages = self._stages(interval, y)
         if self.manifold is None or (counters := notes.counters) is None:
             return interval.end, stages.y
-        known = frozen(Known(Point(end, notes.stretch), notes.terms, counters))
+        known = frozen(Known(Point(end, notes.stretch), notes.terms, counters, self.seldom))
         y, stretch = with_derivative(known, self._problem(stages))
         return interval.end + stretch * interval.h if self.moves_time else interval.end, y
 
