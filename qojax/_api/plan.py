@@ -96,7 +96,7 @@ def _saver(request: Request, parameters: list, clock: Clock) -> tuple[Saver, Arr
     valid = jnp.all(jnp.abs(inside - times) <= slack) & jnp.all(direction * jnp.diff(inside) >= 0)
     rising = lambda ts: frozen(jnp.append(direction * ts, jnp.inf))  # noqa: E731
     if request.nodes is not None and isinstance(clock, Grid):
-        return NodeSaver(observe, inside, direction, rising(inside), request.nodes), valid
+        return NodeSaver(observe, inside, request.nodes), valid
     if not request.lands_on_times:
         return TimeSaver(observe, inside, direction, rising(inside)), valid
     tiny = jnp.finfo(times.dtype).tiny

@@ -22,16 +22,28 @@ from .records import Move, Run, State
 from .saving import Saved, Saver
 
 
-class TimeSaver(Saver):
-    """Records the start of each step that holds a wanted time, and steps there afterwards."""
-
+class _AtTimes(Saver):
     ts: Array
-    direction: Array
-    rising: Array  # the times beyond which a step fills each row, times the direction; then ∞
 
     @property
     def slots(self) -> int:
         return len(self.ts) + 1
+
+    def _saved(self, reached: Array, ys: Array) -> Saved:
+        seen = ys if self.observe is None else jax.vmap(self._observed)(self.ts, ys)
+        return Saved(jnp.where(reached, self.ts, jnp.nan), seen)
+
+    def _observed(self, t: Array, y: Array) -> Any:
+        sound = ~jnp.isnan(y[0])
+        seen = Saver.seen(*differentiable_if(sound, (self, State(t, y)))).y
+        return jax.tree.map(lambda x: jnp.where(sound, x, jnp.nan), seen)
+
+
+class TimeSaver(_AtTimes):
+    """Records the start of each step that holds a wanted time, and steps there afterwards."""
+
+    direction: Array
+    rising: Array  # the times beyond which a step fills each row, times the direction; then ∞
 
     def first_cursor(self) -> Any:
         return jnp.zeros((), int)
@@ -63,23 +75,11 @@ class TimeSaver(Saver):
         info = run.info._replace(status=jnp.where(spoiled, steps.status, run.info.status))
         return run._replace(info=info), self._saved(reached, steps.ys)
 
-    def _saved(self, reached: Array, ys: Array) -> Saved:
-        seen = ys if self.observe is None else jax.vmap(self._observed)(self.ts, ys)
-        return Saved(jnp.where(reached, self.ts, jnp.nan), seen)
 
-    def _observed(self, t: Array, y: Array) -> Any:
-        sound = ~jnp.isnan(y[0])
-        seen = Saver.seen(*differentiable_if(sound, (self, State(t, y)))).y
-        return jax.tree.map(lambda x: jnp.where(sound, x, jnp.nan), seen)
-
-
-class NodeSaver(TimeSaver):
+class NodeSaver(_AtTimes):
     """For times that are every nth node of a fixed grid. They need no further steps."""
 
     nodes: range = eqx.field(static=True)
-
-    def first_cursor(self) -> Any:
-        return None
 
     def record(self, move: Move) -> Any:
         return move.after.y
