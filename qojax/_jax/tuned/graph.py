@@ -93,6 +93,8 @@ class Graph:
         return nodes
 
     def apply(self, primitive: core.Primitive, dtype: Any, *operands: Node, **params: Any) -> Node:
+        if primitive.name == "abs" or (primitive.name == "mul" and operands[0] is operands[1]):
+            operands = (self._up_to_sign(operands[0]),) * len(operands)
         if primitive.name in _COMMUTATIVE:
             operands = tuple(sorted(operands, key=lambda node: (node.constant, node.number)))
         if (simpler := self._simplify(primitive.name, dtype, operands, params)) is not None:
@@ -133,12 +135,21 @@ class Graph:
         params = {"new_dtype": np.dtype(dtype), "weak_type": False, "sharding": None}
         return self.apply(lax.convert_element_type_p, dtype, node, **params)
 
+    def _up_to_sign(self, node: Node) -> Node:
+        """One node for a - b and b - a, so that each distance of a pair is found once."""
+        if node.primitive is not lax.sub_p or node.dtype.kind != "f":
+            return node
+        opposite = self._known.get((lax.sub_p, node.operands[::-1], ()), node)
+        return min(node, opposite, key=lambda node: node.number)
+
     def _simplify(self, name: str, dtype: Any, operands: tuple, params: dict) -> Node | None:
         first, last = operands[0], operands[-1]
         if name == "convert_element_type" and first.dtype == dtype:
             return first
         if name == "select_n" and (first.constant or len(set(operands[1:])) == 1):
             return operands[1 + (int(first.value) if first.constant else 0)]
+        if name == "eq" and first is last and first.dtype == bool:
+            return self.constant(True, bool)
         if all(node.constant for node in operands):
             with np.errstate(all="ignore"):
                 if name in _FOLDABLE and first.dtype.kind != "c":
