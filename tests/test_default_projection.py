@@ -89,7 +89,7 @@ def test_the_normals_are_those_of_momentum_in_any_units_and_from_rest(dtype):
 
     for speed, units in [(1, [1, 1]), (0, [1, 1]), (1, [1e6, 1e-3]), (1, [1e-3, 1e3])]:
         y0 = system.y0 * np.array([1, speed])[:, None, None]
-        rows, complete, _ = normals(y0.astype(dtype), np.array(units, dtype)[:, None, None])
+        rows, complete, *_ = normals(y0.astype(dtype), np.array(units, dtype)[:, None, None])
         assert complete and np.sum(rows**2) == pytest.approx(2)
         span = np.linalg.qr((np.asarray(rows[:2], float) * np.repeat(units, 8)).T)[0]
         assert_allclose(momenta @ span @ span.T, momenta, atol=100 * np.finfo(dtype).eps)

@@ -12,7 +12,7 @@ from qojax import problems
 from qojax._jax.summing import sums
 from qojax._linalg.elimination import project_in_order
 from qojax._linalg.span import project_on_span
-from qojax._linalg.square import gram_matrix, inverse_on
+from qojax._linalg.square import gram_matrix, inverse_on, solve_on
 from qojax._methods.differences import differences
 
 PROJECTORS = {
@@ -46,6 +46,11 @@ def test_the_inverse_leaves_out_inactive_and_dependent_rows(count):
     expected[np.ix_(kept, kept)] = np.linalg.inv(rows[kept] @ rows[kept].T)
     assert np.array_equal(active, kept)
     assert_allclose(np.array(inverse), expected, rtol=0, atol=1e-14)
+
+    skewed, right_side = rows @ (rows + np.roll(rows, 1, 1) / 9).T, rows[:, 0]
+    found = jax.jit(solve_on)(np.arange(count) != 1, skewed, right_side, floors)
+    assert_allclose(found[kept], np.linalg.solve(skewed[np.ix_(kept, kept)], right_side[kept]))
+    assert not found[~kept].any()
 
 
 @pytest.mark.parametrize("size", [3, 20, 100, 129, 70_001])

@@ -220,3 +220,17 @@ def test_reverse_mode_whose_run_takes_fewer_steps_than_the_solve():
     for end in np.linspace(8, 12, 9):
         central = (both(9.81 + 1e-5, end)[0] - both(9.81 - 1e-5, end)[0]) / 2e-5
         assert_allclose(both(9.81, end)[1], central, rtol=0, atol=1e-4)
+
+
+def test_a_squared_modulus_has_its_curvature_at_an_empty_mode():
+    def seen(t, u, args):
+        size = jax.jit(jnp.abs)(u[0])
+        squares = abs(u[0]) ** 2, size**2.0, jnp.square(size), size * size, size**4
+        return jnp.array([*squares, abs(u[1]) ** -2, abs(u[1]) ** 3, abs(u[1]) * abs(u).max()])
+
+    def observed(x):
+        start = jnp.array([x, 2j])
+        return qojax.solve(lambda t, u, _: 0 * u, (0, 1), start, steps=1, observe=seen).ys[0]
+
+    assert_allclose(observed(3.0), [9, 9, 9, 9, 81, 1 / 4, 8, 6])
+    assert_allclose(jax.jacfwd(jax.jacfwd(observed))(0.0)[:5], [2, 2, 2, 2, 0])

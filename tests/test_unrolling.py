@@ -57,6 +57,7 @@ OPERATIONS = {
     "reductions": lambda x, i: jnp.array(
         [x.max(), x.prod(), x.argmax(), x.argmin(), (x > 0).sum(), x.cumsum()[2]]
     ),
+    "pairs": lambda x, i: (lambda d: d / (d**2 + d * d + abs(d) + 1) + d**3)(x[:, None] - x),
     "powers": lambda x, i: (
         abs(x) ** -1.5 + x**3 + x**-2 + abs(x) ** 0.3 + lax.rsqrt(x * x) + x**i + x**0
     ),
@@ -201,6 +202,16 @@ def test_products_of_matrices_that_stay_whole(unit):
 
     a, b = unit * np.random.default_rng(0).integers(-9, 9, (2, 5, 6, 6))
     for batch, alone, expected in zip(*_routes(function, a, b, state_size=36), strict=True):
+        assert_array_equal(batch, expected)
+        assert_array_equal(alone, expected[2])
+
+
+def test_sums_and_products_over_the_components_of_many_vectors():
+    def function(x, turn):
+        return x.sum(1), x.T.sum(0), (x > 0).sum(1), x @ turn, jnp.einsum("ij,ij->i", x, x[::-1])
+
+    x, turn = (np.random.default_rng(0).integers(-9, 9, (3, n, 3)) * 1.0 for n in (1500, 3))
+    for batch, alone, expected in zip(*_routes(function, x, turn, state_size=4500), strict=True):
         assert_array_equal(batch, expected)
         assert_array_equal(alone, expected[2])
 

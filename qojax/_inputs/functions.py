@@ -15,6 +15,7 @@ from jax import Array
 
 from .._jax.fingerprint import HoldsATracer, Rules
 from .._jax.primitives import contains
+from .._jax.rewriting import with_plain_moduli
 from .._jax.rounding import term_sizes
 from .._jax.traced import Together, Traced, keyed, obstacle, pieces, reads, together, trace
 from .._jax.trees import record
@@ -77,7 +78,8 @@ class Functions:
 
     def given(self, parameters: list, kinds: str | tuple[str, ...]) -> dict[str, Traced]:
         pairs = zip(self.names, self.traced.each(), strict=True)
-        return {name: f.given(parameters) for name, f in pairs if name.startswith(kinds)}
+        chosen = {name: f for name, f in pairs if name.startswith(kinds)}
+        return {name: with_plain_moduli(f.given(parameters)) for name, f in chosen.items()}
 
     def field(self, parameters: list, implicit: bool) -> Traced | SplitField:
         parts = self.given(parameters, "f")

@@ -7,8 +7,8 @@ from jax.extend import core
 
 ClosedJaxpr = core.ClosedJaxpr  # from 0.12 on, `Jaxpr` itself  # pyright: ignore
 
-# The names of qojax's own markers: two `jit` calls and a primitive.
-HOT_LOOP, SUMS, SELDOM = "qojax_hot_loop", "qojax_sums", "qojax_seldom"
+# The names of qojax's own markers: three `jit` calls and a primitive.
+HOT_LOOP, SUMS, ALONE, SELDOM = "qojax_hot_loop", "qojax_sums", "qojax_alone", "qojax_seldom"
 
 ELEMENTWISE = frozenset(
     """abs acos acosh add and asin asinh atan atan2 atanh cbrt ceil clamp complex conj cos cosh div

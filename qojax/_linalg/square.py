@@ -51,28 +51,50 @@ def times(matrix: Matrix, vector: Array) -> Array:
     return jnp.stack([total(a * b for a, b in zip(row, vector, strict=True)) for row in matrix])
 
 
-def inverse_on(active: Array, matrix: Matrix, floors: Array | None = None) -> tuple[Matrix, Array]:
-    """The inverse of the active rows and columns, zero elsewhere, by Gauss-Jordan elimination.
+def inverse_on(active: Array, gram: Matrix, floors: Array) -> tuple[Matrix, Array]:
+    """The inverse of the active rows and columns, zero elsewhere, by the sweep operator.
 
-    The matrix must be close to positive definite, so that it needs no pivoting. A row whose pivot
-    is not above its floor becomes inactive; those that stay active are returned too.
+    A row whose pivot is not above its floor becomes inactive; those that stay are returned too.
+    """
+    if len(gram) > MOST_WRITTEN_OUT:
+        inverse = _inverse_in_a_loop(jnp.asarray(gram), jnp.where(active, floors, jnp.inf))
+        return inverse, diagonal(inverse) != 0
+    flags = []
+    for k in range(len(gram)):
+        flags.append(active[k] & (gram[k][k] > floors[k]))
+        gram = _swept(gram, k, reciprocal_if(flags[k], gram[k][k]))
+    return symmetric(lambda i, j: -gram[i][j], len(gram)), jnp.stack(flags)
+
+
+def solve_on(
+    active: Array, matrix: Matrix, right_side: Array, floors: Array | None = None
+) -> Array:
+    """The same inverse times a vector, for less work and with no need of symmetry.
+
+    The matrix must be close to positive definite, so that it needs no pivoting.
     """
     if len(matrix) > MOST_WRITTEN_OUT:
         floors = jnp.where(active, -jnp.inf if floors is None else floors, jnp.inf)
-        inverse = _inverse_in_a_loop(jnp.asarray(matrix), floors)
-        return inverse, diagonal(inverse) != 0
-    rows, flags = [list(row) for row in matrix], list(active)
-    for k in range(len(rows)):
-        if floors is not None:
-            flags[k] &= rows[k][k] > floors[k]
-        scale = reciprocal_if(flags[k], rows[k][k])
-        pivot = [scale if j == k else entry * scale for j, entry in enumerate(rows[k])]
-        rows = [
-            [(0 if j == k else row[j]) - row[k] * entry for j, entry in enumerate(pivot)]
-            for row in rows
-        ]
-        rows[k] = pivot
-    return rows, jnp.stack(flags)
+        return dot(_inverse_in_a_loop(jnp.asarray(matrix), floors), right_side)
+    rows, pivots = [[*row, x] for row, x in zip(matrix, right_side, strict=True)], []
+    for k, kept in enumerate(active):
+        (first, *rest), *rows = rows
+        scale = reciprocal_if(kept if floors is None else kept & (first > floors[k]), first)
+        pivots.append([entry * scale for entry in rest])
+        rows = [[x - row[0] * p for x, p in zip(row[1:], pivots[k], strict=True)] for row in rows]
+    solution = []
+    for *shares, value in reversed(pivots):
+        solution.insert(0, total([value, *(-a * x for a, x in zip(shares, solution, strict=True))]))
+    return jnp.stack(solution)
+
+
+def _swept(gram: Matrix, k: int, scale: Array) -> Matrix:
+    shares = [-scale if j == k else entry * scale for j, entry in enumerate(gram[k])]
+
+    def entry(i: int, j: int) -> Array:
+        return shares[i + j - k] if k in (i, j) else gram[i][j] - gram[k][i] * shares[j]
+
+    return symmetric(entry, len(gram))
 
 
 def _inverse_in_a_loop(matrix: Array, floors: Array) -> Array:

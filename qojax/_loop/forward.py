@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import Array, lax
 
-from .._jax.hints import off_the_cpu
+from .._jax.rewriting import off_the_cpu
 from .._jax.route import Route
 from .._jax.traced import Traced
 from .._jax.trees import frozen, select

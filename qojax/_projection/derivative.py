@@ -10,18 +10,19 @@ from equinox.internal import unvmap_any
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from .._jax.hints import stored
 from .._jax.trees import frozen, select, zeros_for_none
 from .._linalg.gram_schmidt import gram_schmidt, solve_least_norm
 from .._linalg.products import dot, squared_norms
-from .._linalg.square import gram_matrix, inverse_on, times
+from .._linalg.square import gram_matrix, inverse_on, solve_on, times
 from .equations import Equations, Point, Search
 from .harm import probed_if
-from .lean import freed_if, has_lean_projection, linearise
+from .lean import freed_directions, has_lean_projection, linearise, to_solve
 from .matrix_free import with_matrix_free_derivative
 from .newton import evaluate
 from .problem import NOISE, Counters, Problem, within
 from .reference import measured
-from .strategy import orthonormalised
+from .strategy import Paired, orthonormalised
 
 
 class Known(NamedTuple):
@@ -81,18 +82,17 @@ def _through_the_directions(primals: tuple, tangents: tuple) -> tuple[Point, Poi
 
 def _paired(problem: Problem, terms: Array, move: Array, held: Array, floor: float) -> tuple:
     """The directions, the lengths along them and the linear solve, as straight-line code."""
-    residual, moving, terms, _, _, paired, active, _ = linearise(problem, terms)
-    gradients = frozen(moving)
-    paired = freed_if(problem.freed, paired, problem, moving, gram_matrix(gradients))
+    residual, moving, terms, *_, pair = linearise(problem, terms)
+    gradients, paired = frozen(moving), pair()
+    active = to_solve(problem, paired.along_gradients) & held
+    if problem.freed is not None and (normals := problem.manifold.normals) is not None:
+        free = freed_directions(normals, moving, gram_matrix(gradients))
+        paired = Paired(*stored(select(problem.freed, free[:2], paired[:2])))
     floors = floor * squared_norms(gradients * frozen(problem.scale))
-    inverse, active = inverse_on(active & held, paired.gram, floors)
+    inverse, active = inverse_on(active, paired.gram, floors)
     lengths = times(inverse, dot(frozen(paired.search.directions), move))
     is_round_off = within(jnp.where(held, residual, 0), terms, NOISE)
-    return paired.search, lengths, Partial(_solve_on, active), is_round_off
-
-
-def _solve_on(active: Array, jacobian: Array, right_side: Array) -> Array:
-    return times(inverse_on(active, jacobian)[0], right_side)
+    return paired.search, lengths, Partial(solve_on, active), is_round_off
 
 
 def _orthonormal(problem: Problem, terms: Array, move: Array, held: Array, floor: float) -> tuple:

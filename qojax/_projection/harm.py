@@ -15,7 +15,7 @@ from equinox.internal import unvmap_any
 from jax import Array, lax
 
 from .._linalg.products import dot, larger, squared_norms
-from .._linalg.square import Matrix, diagonal, inverse_on, times
+from .._linalg.square import Matrix, diagonal, solve_on
 from .._methods.tableau import AdditiveTableau, Tableau
 from .problem import Problem
 
@@ -37,9 +37,7 @@ def allowance(problem: Problem, residual: Array, gram: Matrix) -> Allowance:
     """`gram` is that of the gradients. Along them lies the shortest correction, to first order."""
     active = problem.manifold.independent & ~problem.manifold.linear
     eps = float(jnp.finfo(residual.dtype).eps)
-    shortest = dot(
-        residual, times(inverse_on(active, gram, 64 * eps * diagonal(gram))[0], residual)
-    )
+    shortest = dot(residual, solve_on(active, gram, residual, 64 * eps * diagonal(gram)))
     round_off = (_ROUNDINGS * eps) ** 2 * squared_norms(problem.stages.y / problem.scale)
     slight = larger(_TIMES_ERROR**2 * _squared_step_error(problem), round_off)
     own, normals = _TIMES_SHORTEST, problem.manifold.normals

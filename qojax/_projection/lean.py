@@ -5,14 +5,13 @@ included, is for the reference to decide.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._jax.hints import computed_if, repeat_while, stored
+from .._jax.hints import computed_if, repeat_while, runs_alone, stored
 from .._jax.summing import sums
 from .._jax.trees import frozen, select
 from .._linalg.products import combine, dot, larger, squared_norms
@@ -24,11 +23,13 @@ from .._linalg.square import (
     gram_matrix,
     inverse_on,
     plus_diagonal,
+    solve_on,
     times,
 )
 from .equations import Point, Search
 from .harm import allowance
 from .invariants import MOST_WITH_JACOBIAN
+from .normals import Normals
 from .problem import (
     ACCUMULATED,
     CONVERGED,
@@ -45,8 +46,6 @@ from .strategy import Lean, Paired, Projection, correction_share, orthonormalise
 # Past this relative residual, the size of G's terms at the root may be another.
 _LARGEST_RESIDUAL = 1e-2
 _MARGIN = 1.002  # for what first order misses: within it, the reference decides whether to widen
-# A branch ends a kernel of scalars. In a longer state the directions are never the gradients.
-_LONGEST_NOT_WORTH_A_BRANCH = 16
 _MORE_ITERATIONS = 2, 6  # written out, or in a loop
 
 
@@ -58,21 +57,16 @@ class Linearised(NamedTuple):
     terms: Array
     size: Array  # of the scaled state, Σ |y|
     squared_step: Array
-    paired: Paired
-    active: Array  # the equations to solve; the others follow from them, or hold unaided
     settled: Array  # the residual may stay, if the directions cannot remove it
+    pair: Callable[[], Paired]  # finds the strategy's own directions, which not every step needs
 
-    @property
-    def out_of_reach(self) -> Array:
+    def out_of_reach(self, own: Paired) -> Array:
         """There is something to correct, and the slopes have too few directions."""
-        return ~(self.paired.exact | self.settled)
+        return ~(own.exact | self.settled)
 
 
-def linearise(problem: Problem, terms: Array, own_needed: Array | None = None) -> Linearised:
-    """`terms` is the size of G's terms at an earlier step.
-
-    Unless `own_needed` is None or true, the directions may be anything.
-    """
+def linearise(problem: Problem, terms: Array) -> Linearised:
+    """`terms` is the size of G's terms at an earlier step."""
     equations, base, scale = problem.equations, problem.base, problem.scale
     residual, gradients = equations.residual(base), stored(equations.gradients(base))
     fixed, rows = frozen((problem, gradients))
@@ -85,68 +79,56 @@ def linearise(problem: Problem, terms: Array, own_needed: Array | None = None) -
         terms = jnp.where(dissipated, manifold.terms_at(fixed.equations.t, y), terms)
     terms = larger(terms, abs(fixed.equations.target) + visible)
 
-    view = problem.view(base.y, residual, gradients, terms)
-    share = correction_share(frozen(residual), terms, visible)
-    listed_normals = None if dissipated.any() else manifold.listed_normals
-    lean = Lean(
-        [slope / scale for slope in problem.stages.slopes], gradients * scale, share, listed_normals
-    )
-    own = partial(problem.strategy._paired, view, lean)
-    paired = own() if own_needed is None else _only_if(own_needed, own)
-    if paired is None:
-        basis = orthonormalised(problem.strategy._search(view))
-        jacobian = equations.jacobian(base, gradients, basis.unscaled(scale))
-        stretches = None if basis.stretches is None else dot(jacobian, basis.stretches)
-        search = Search(combine(jacobian, basis.directions), stretches)
-        paired = Paired(search, gram_matrix(jacobian))
-    search = paired.search._replace(directions=stored(paired.search.directions))
-    paired = paired._replace(search=search, gram=frozen(paired.gram))
-    active = manifold.independent & (paired.along_gradients | ~problem.unreachable)
-    residual = frozen(residual)
-    settled = within(residual, terms, NOISE / 2 * problem.summing_loss)
-    return Linearised(residual, gradients, terms, size, squared_step, paired, active, settled)
+    def pair() -> Paired:
+        view = problem.view(base.y, residual, gradients, terms)
+        share = correction_share(frozen(residual), terms, visible)
+        listed_normals = None if dissipated.any() else manifold.listed_normals
+        slopes = [slope / scale for slope in problem.stages.slopes]
+        paired = problem.strategy._paired(
+            view, Lean(slopes, gradients * scale, share, listed_normals)
+        )
+        if paired is None:
+            basis = orthonormalised(problem.strategy._search(view))
+            jacobian = equations.jacobian(base, gradients, basis.unscaled(scale))
+            stretches = None if basis.stretches is None else dot(jacobian, basis.stretches)
+            search = Search(combine(jacobian, basis.directions), stretches)
+            paired = Paired(search, gram_matrix(jacobian))
+        search = paired.search._replace(directions=stored(paired.search.directions))
+        return paired._replace(search=search, gram=frozen(paired.gram))
+
+    settled = within(frozen(residual), terms, NOISE / 2 * problem.summing_loss)
+    return Linearised(frozen(residual), gradients, terms, size, squared_step, settled, pair)
 
 
-def freed_if(
-    wanted: Array | None, own: Paired, problem: Problem, gradients: Array, whole: Matrix
-) -> Paired:
-    """The gradients less their parts along the normals, instead of the step's `own` directions.
+def to_solve(problem: Problem, along_gradients: bool) -> Array:
+    """The other equations follow from these, or hold unaided."""
+    return problem.manifold.independent & (along_gradients | ~problem.unreachable)
 
-    `whole` is their Gram matrix.
-    """
-    if wanted is None or (normals := problem.manifold.normals) is None:
-        return own
+
+def freed_directions(normals: Normals, gradients: Array, whole: Matrix) -> Paired:
+    """The gradients less their parts along the normals. `whole` is their Gram matrix."""
     shares = normals.shares(gradients)
     gram = jax.tree.map(jnp.subtract, whole, gram_matrix(frozen(shares)))
-    free = Search(gradients - combine(shares, normals.rows), None), gram
-    search, gram = select(wanted, free, (own.search, own.gram))
-    return Paired(stored(search), gram, wanted | own.exact)
+    rows = stored(gradients - combine(shares, normals.rows))
+    return Paired(Search(rows, None), gram, jnp.array(True))
 
 
 def lean_root(problem: Problem, known_terms: Array) -> Root:
     """The root, without a derivative."""
-    normals, own_needed = problem.manifold.normals, None
-    many = len(known_terms) > MOST_WRITTEN_OUT
-    if normals is not None and (many or len(problem.stages.y) > _LONGEST_NOT_WORTH_A_BRANCH):
-        own_needed = ~(normals.complete & problem.starts_widened)
-    linearised = linearise(problem, known_terms, own_needed)
-    residual, gradients, terms, size, squared_step, paired, active, settled = linearised
+    linearised = linearise(problem, known_terms)
+    residual, gradients, terms, size, squared_step, settled, pair = linearised
     # The move that cancels a residual must not turn the round-off of G into noise in y.
     eps = float(jnp.finfo(size.dtype).eps)
     # For a long state Σ |y| overstates its length, by up to √m.
     overstated = min(len(problem.stages.y) ** 0.5, problem.summing_loss**2)
     floors = (terms * (overstated * eps**0.25 / size)) ** 2
     longest, freed, whole = None, None, gram_matrix(gradients * problem.scale)
-    if not paired.along_gradients and (problem.watched or problem.strategy._widens()):
+    if problem.manifold.normals is not None:
         longest = allowance(problem, residual, whole)
-    if longest is not None and normals is not None:
-        least = partial(_least_move, paired.gram, floors, active, residual)
-        least = computed_if(own_needed, least) if many and own_needed is not None else least()
-        too_long = least > _MARGIN * longest.unwidened
-        freed = problem.starts_widened | linearised.out_of_reach | (paired.exact & too_long)
-        freed &= normals.complete
-        free = partial(freed_if, freed, paired, problem, gradients, whole)
-        paired = _only_if(freed, free, paired)
+        paired, freed = _own_or_freed(problem, linearised, whole, floors, longest.unwidened)
+    elif not (paired := pair()).along_gradients and (problem.watched or problem.strategy._widens()):
+        longest = allowance(problem, residual, whole)
+    active = to_solve(problem, paired.along_gradients)
     inverse, strong = inverse_on(active, paired.gram, floors)
     usable = jnp.all(diagonal(inverse) * floors < 1) & (paired.exact | paired.along_gradients)
     if longest is not None and not problem.watched:
@@ -190,14 +172,26 @@ def lean_root(problem: Problem, known_terms: Array) -> Root:
     return root._replace(succeeded=proved, counters=root.counters._replace(widened=freed))
 
 
-def _only_if(needed: Array, pair: Callable, otherwise: Paired | None = None) -> Paired:
-    """`computed_if` for directions other than the gradients, a fact that must stay static."""
-    return Paired(*computed_if(needed, lambda: pair()[:3], otherwise and otherwise[:3]))
+def _own_or_freed(
+    problem: Problem, linearised: Linearised, whole: Matrix, floors: Array, longest: Array
+) -> tuple[Paired, Array]:
+    """The directions of a strategy that widens, and whether they are the freed ones."""
+    normals, residual, gradients = problem.manifold.normals, *linearised[:2]
+    assert normals is not None
 
+    def own() -> tuple[tuple, Array]:
+        paired, active = linearised.pair(), to_solve(problem, False)
+        # The squared length of the correction to first order, or less if an equation is weak.
+        least = dot(residual, solve_on(active, plus_diagonal(paired.gram, floors), residual))
+        too_long = least > _MARGIN * longest
+        return paired[:3], linearised.out_of_reach(paired) | (paired.exact & too_long)
 
-def _least_move(gram: Matrix, floors: Array, active: Array, residual: Array) -> Array:
-    """The squared length of the correction to first order, or less if an equation is weak."""
-    return dot(residual, times(inverse_on(active, plus_diagonal(gram, floors))[0], residual))
+    widened, yes = normals.complete & problem.starts_widened, jnp.array(True)
+    # With no normals, the gradients are free as they are.
+    found, harms = computed_if(~widened, own, ((Search(gradients, None), whole, yes), yes))
+    freed = normals.complete & harms
+    free = lambda: freed_directions(normals, gradients, whole)[:3]  # noqa: E731
+    return Paired(*computed_if(freed & (normals.exist | ~widened), free, found)), freed
 
 
 class _Iterate(NamedTuple):
@@ -223,8 +217,8 @@ def _newton(
         moved = search.move(base, at.lengths)
         return moved if at.y is None else moved._replace(y=at.y)
 
-    def moved(last: _Iterate, inverse: Matrix) -> _Iterate:
-        lengths = last.lengths - jnp.where(active, times(inverse, last.residual), 0)
+    def moved(last: _Iterate, update: Array) -> _Iterate:
+        lengths = last.lengths - jnp.where(active, update, 0)
         y, stretch = search.move(base, lengths)
         y, rate = stored(y), None
         residual = equations.residual(Point(y, stretch))
@@ -232,21 +226,22 @@ def _newton(
             # Two residuals and a slope give a parabola: this is the series of its root.
             ratio = residual[0] * (1 / last.residual[0])
             ratio = jnp.where(abs(ratio) < 0.1, ratio, 0)
-            rate = inverse[0][0] * (1 + ratio * (2 + ratio * (5 + 14 * ratio)))
+            rate = inverse[0][0] if last.rate is None else last.rate
+            rate *= 1 + ratio * (2 + ratio * (5 + 14 * ratio))
         carried = y if len(y) > LONGEST_SHORT_ROW else None
         return _Iterate(lengths, residual, last.iterations + 1, rate, carried)
 
     def iterate(last: _Iterate) -> _Iterate:
         if last.rate is not None:
-            return moved(last, [[last.rate]])
+            return moved(last, last.rate * last.residual)
         jacobian = equations.jacobian(point(last), equations.gradients(point(last)), search)
-        return moved(last, inverse_on(active, jacobian)[0])
+        return moved(last, solve_on(active, jacobian, last.residual))
 
     zeros = jnp.zeros_like(residual)
-    found = moved(_Iterate(zeros, residual, zeros[0], None, None), inverse)
-    # At low order one iteration is seldom enough, and the first Jacobian will often do for two.
+    found = moved(_Iterate(zeros, residual, zeros[0], None, None), times(inverse, residual))
+    # At low order some member of a batch needs a second iteration, and the first Jacobian will do.
     if len(active) > 1 and problem.tableau.order < 5:
-        found = moved(found, inverse)
+        found = select(runs_alone(), found, moved(found, times(inverse, found.residual)))
     found = repeat_while(lambda last: unfinished(last.residual), iterate, found, *_MORE_ITERATIONS)
     return point(found), found
 

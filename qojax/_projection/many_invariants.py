@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._jax.hints import with_short_sums_written_out
 from .._jax.magnitudes import magnitudes
+from .._jax.rewriting import with_short_sums_written_out
 from .._jax.traced import Traced, trace
 from .invariants import Invariants
 

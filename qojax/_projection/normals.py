@@ -31,6 +31,7 @@ Start = tuple[Field, Array, Array, Array]  # f, t0, t1 and y0
 class Normals(NamedTuple):
     rows: Float[Array, "k m"]  # orthonormal, or zero
     complete: Bool[Array, ""]  # if not, there are more, and these are of no use
+    exist: Bool[Array, ""]  # some row is not zero; kept, or every step would look again
     in_use: Bool[Array, ""] | bool = False  # an earlier step needed them
 
     def shares(self, vectors: Float[Array, "l m"]) -> Float[Array, "l k"]:
@@ -48,7 +49,8 @@ def repays_finding(size: int, needed: bool) -> bool:
 
 
 def find_normals(start: Start) -> Normals:
-    return Normals(*_found(start))
+    rows, complete = _found(start)
+    return Normals(rows, complete, jnp.any(rows != 0))
 
 
 @eqx.filter_custom_jvp

@@ -77,7 +77,8 @@ def _careful_root(problem: Problem, known_terms: Array) -> Root:
 
     wide = problem.starts_widened
     if manifold.normals is not None:
-        wide |= manifold.normals.complete & linearise(problem, known_terms).out_of_reach
+        linearised = linearise(problem, known_terms)
+        wide |= manifold.normals.complete & linearised.out_of_reach(linearised.pair())
     attempt, first = jax.jit(attempt), jnp.where(wide, after(_OWN), _OWN)
     shapes = attempt.eval_shape(first)  # with `jit` it is traced once
     nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)._replace(point=base)

@@ -9,10 +9,12 @@ from jax.extend import core
 
 from ..hints import stored
 from ..primitives import SUMS, apply_equation, avals_of, has_known_parameters
+from ..rewriting import is_short_sum, written_out
 from ..summing import sum_in_place, sum_over_lanes, sums, sums_over_lanes
+from .columns import FEWEST_FOR_A_LIBRARY, MOST_COLUMNS
 from .elementary import disguised
 from .lanes import over_lanes
-from .one_kernel import is_matrix_product, is_short_product
+from .one_kernel import is_matrix_product, is_short_product, terms_in_an_entry
 from .scope import Layout, Plan, Scope, Value, is_varying, kinds
 from .varying import varying_outputs
 
@@ -38,6 +40,10 @@ def on_whole_arrays(scope: Scope, equation: core.JaxprEqn, operands: list[Value]
         function = partial(over_lanes, equation, varying, flags, scope.plan.lanes, hot)
     elif hot and _is_long_total(equation, scope.plan):
         function = lambda x: [sum_in_place(_before_merging(x[0], ()))]  # noqa: E731
+    elif (
+        hot and is_short_sum(equation) and avals_of(equation.invars)[0].size >= FEWEST_FOR_A_LIBRARY
+    ):
+        function = lambda x: stored(written_out(equation, x))  # noqa: E731
     elif hot and equation.primitive.name == "reshape":
         shape = layouts[0].aval.shape
         function = lambda x: apply_equation(equation, [_before_merging(x[0], shape)])  # noqa: E731
@@ -68,9 +74,11 @@ def summed_over_lanes(scope: Scope, equation: core.JaxprEqn, operands: list[Valu
 
 def is_better_as_a_sum(scope: Scope, equation: core.JaxprEqn, operands: list[Value]) -> bool:
     """A library call would break up the loop's kernel, or be made for each member of a batch."""
-    if not (scope.largest and is_short_product(equation)):
+    if not scope.largest:
         return False
-    return all(map(is_varying, operands)) if scope.plan.lanes else is_matrix_product(equation)
+    if scope.plan.lanes:
+        return is_short_product(equation) and all(map(is_varying, operands))
+    return is_matrix_product(equation) and (is_short_product(equation) or _has_few_terms(equation))
 
 
 def _in_its_own_kernel(function: Callable, operands: list) -> list:
@@ -82,6 +90,11 @@ def _before_merging(x: Array, shape: tuple) -> Array:
     """Fused with a reshape that merges its axes, `x` would divide to find each entry's place."""
     before, after = (sum(n > 1 for n in axes) for axes in (jnp.shape(x), shape))
     return stored(x) if before > max(after, 1) else x
+
+
+def _has_few_terms(product: core.JaxprEqn) -> bool:
+    """In each entry, as for many vectors in space."""
+    return has_known_parameters(product) and terms_in_an_entry(product) <= MOST_COLUMNS
 
 
 def _is_float_sum(equation: core.JaxprEqn) -> bool:

@@ -17,8 +17,8 @@ from ..primitives import ELEMENTWISE, apply_equation, avals_of, has_known_parame
 from .graph import Node
 from .scope import Scope, Typed, Value
 
-_MOST_COLUMNS = 4
-_FEWEST_ENTRIES = 4096  # from here on XLA uses that library
+MOST_COLUMNS = 4
+FEWEST_FOR_A_LIBRARY = 4096  # entries
 
 Columns = list[Array]
 
@@ -62,7 +62,7 @@ def by_columns(
 
 
 def _has_columns(aval: Any) -> bool:
-    return aval.size >= _FEWEST_ENTRIES and 1 < aval.shape[-1] <= _MOST_COLUMNS
+    return aval.size >= FEWEST_FOR_A_LIBRARY and 1 < aval.shape[-1] <= MOST_COLUMNS
 
 
 def _split(whole: Columns) -> Columns:

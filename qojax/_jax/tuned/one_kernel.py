@@ -69,7 +69,7 @@ def is_matrix_product(equation: core.JaxprEqn) -> bool:
 
 def is_short_product(equation: core.JaxprEqn) -> bool:
     known = equation.primitive.name == "dot_general" and has_known_parameters(equation)
-    return known and _terms(equation) <= _SMALL
+    return known and terms_in_an_entry(equation) * avals_of(equation.outvars)[0].size <= _SMALL
 
 
 def as_sum_of_products(equation: core.JaxprEqn, *operands: Array) -> list:
@@ -85,9 +85,9 @@ def as_sum_of_products(equation: core.JaxprEqn, *operands: Array) -> list:
     return [jnp.sum(left[:, :, None] * right[:, None], -1, result.dtype).reshape(result.shape)]
 
 
-def _terms(product: core.JaxprEqn) -> int:
-    left, result = (v.aval.shape for v in (product.invars[0], product.outvars[0]))  # pyright: ignore
-    return math.prod([*result, *(left[i] for i in product.params["dimension_numbers"][0][0])])
+def terms_in_an_entry(product: core.JaxprEqn) -> int:
+    (summed, _), _ = product.params["dimension_numbers"]
+    return math.prod(avals_of(product.invars)[0].shape[axis] for axis in summed)
 
 
 def is_plain_loop(equation: core.JaxprEqn) -> bool:

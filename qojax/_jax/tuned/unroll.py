@@ -16,6 +16,7 @@ from jax import lax
 from jax.extend import core
 
 from ..primitives import (
+    ALONE,
     HOT_LOOP,
     ClosedJaxpr,
     avals_of,
@@ -69,6 +70,8 @@ def _call(
     scope: Scope, function: Any, arguments: Sequence[Value], hot: bool = False
 ) -> list[Value]:
     def rule(equation: core.JaxprEqn, operands: list[Value]) -> list[Value]:
+        if equation.params.get("name") == ALONE and equation.outvars:
+            return [scope.literal(not scope.plan.lanes, equation.outvars[0].aval)]
         if are_sums_over_lanes(scope, equation, operands):
             return summed_over_lanes(scope, equation, operands)
         if (body := called(equation)) is not None:
