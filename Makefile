@@ -4,6 +4,8 @@ VENV ?= .venv
 PINS ?=
 TESTS ?=
 BIN := $(VENV)/bin
+# Without bytecode, each notebook and subprocess of the tests would compile JAX's source again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint docs bench notebooks
 
