@@ -150,7 +150,7 @@ def vortices() -> Model:
     return Model(f, [energy, impulse], 2 * ring + 0.15 * _noise(6, 2), np.ones(6))
 
 
-def toda_lattice() -> Model:
+def toda_lattice(sites: int = 16) -> Model:
     """In Flaschka's variables, with three of its nonlinear invariants."""
 
     def f(t: Array, y: Array, args: None) -> Array:
@@ -162,7 +162,7 @@ def toda_lattice() -> Model:
         cubic = b**3 + 3 * a**2 * (b + jnp.roll(b, -1))
         return jnp.array([jnp.sum(b**2 + 2 * a**2), jnp.sum(cubic), jnp.sum(jnp.log(a))])
 
-    return Model(f, [invariants], np.array([[0.5], [0.2]]) + 0.1 * _noise(2, 16))
+    return Model(f, [invariants], np.array([[0.5], [0.2]]) + 0.1 * _noise(2, sites))
 
 
 def fermi_pasta_ulam() -> Model:

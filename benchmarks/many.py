@@ -1,6 +1,6 @@
-"""From nine invariants to a million, beside Diffrax with no projection: RK44."""
+"""From three invariants to a million, beside Diffrax with no projection: RK44."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,13 +12,19 @@ import numpy as np
 import qojax
 from qojax import problems
 
-from . import rivals
+from . import fields, rivals
 from .measure import Contender, Workload, measure
 from .systems import System
 
 
 def _workload(
-    name: str, p: problems.Problem, held: tuple, dt: float, gradient: bool = False, steps: int = 100
+    name: str,
+    p: problems.Problem | fields.Model,
+    held: Sequence[Callable],
+    dt: float,
+    gradient: bool = False,
+    steps: int = 100,
+    projection: qojax.Projection | None = None,
 ) -> Workload:
     def ours(y0: jax.Array, args: Any, **options: Any) -> jax.Array:
         options = {"conserve": held, "dt": dt, "throw": False} | options
@@ -30,7 +36,8 @@ def _workload(
 
     theirs = partial(rivals.diffrax_fixed, System(p.f, held, p.args, dt), steps)
     adjoint = diffrax.RecursiveCheckpointAdjoint(steps + 1) if gradient else diffrax.ForwardMode()
-    solves = {"qojax": ours, "Diffrax": theirs(), "Diffrax, tuned": theirs(adjoint=adjoint)}
+    solves = {"qojax": partial(ours, projection=projection)}
+    solves |= {"Diffrax": theirs(), "Diffrax, tuned": theirs(adjoint=adjoint)}
     inputs = p.y0, jax.tree.map(jnp.asarray, p.args)
     exact = jax.jit(measured(partial(ours, conserve=None, method="Tsit5")))(*inputs)
     levels = lambda y: jnp.concatenate([g(0.0, y, p.args).ravel() for g in held])  # noqa: E731
@@ -68,9 +75,14 @@ def _attitude() -> Workload:
     return _workload("attitude matrix, 5,000 steps", p, p.conserve, 0.05, steps=5000)
 
 
+def _toda(projection: qojax.Projection | None) -> Workload:
+    p, name = fields.toda_lattice(10_000), "10,000 Toda sites" + ", Orthogonal" * bool(projection)
+    return _workload(name, p, p.conserve, 0.1, projection=projection)
+
+
 def run() -> list[dict]:
     cases: list[Callable] = [_attitude]
     cases += [partial(_spins, sites) for sites in (256, 16_384, 1_000_000)]
     cases += [partial(_spins, 16_384, True), partial(_unitary, False), partial(_unitary, True)]
-    cases += [partial(_chain, 64)]
+    cases += [partial(_chain, 64), partial(_toda, None), partial(_toda, qojax.Orthogonal())]
     return [row for case in cases for row in measure(case(), patience=1)]
