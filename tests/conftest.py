@@ -34,7 +34,6 @@ through_bounces_in_a_batch.fixed|on_the_manifold_and_differentiable.fixed
 take_no_further_steps.span[12]
 same_steps_with_any_basis.method1
 every_invariant_is_held.(many stages|orthogonal|relaxation|small)
-hard_steps_of_hard_members.accelerator
 test_random_programs.[12]
 very_short_ones.(seven spins|nine entries)
 """.strip().replace("\n", "|")
