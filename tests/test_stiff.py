@@ -89,6 +89,18 @@ def test_robertson_over_eleven_decades():
     assert sol.stats.steps < 1000
 
 
+@pytest.mark.parametrize("copies", [1, 7], ids=["fresh inverse", "shared inverse"])
+def test_robertson_gains_digits_with_its_tiny_entries_solved_to_their_own_round_off(copies):
+    f = lambda t, y, args: robertson(t, y.reshape(3, -1), args).ravel()
+    y0, options = np.repeat([1.0, 0, 0], copies), {"method": "ESDIRK436", "atol": 1e-30}
+    for rtol, most in [(1e-8, 2000), (1e-10, 8000)]:
+        sol = qojax.solve(f, (0, 1e11), y0, rtol=rtol, **options)
+        assert_allclose(
+            sol.y_final[::copies][:2], [2.083340149701e-8, 8.33336077033e-14], 20 * rtol
+        )
+        assert sol.stats.steps + sol.stats.rejected < most
+
+
 def test_van_der_pol_through_a_jump():
     """Ten oscillators, so that the stages share an inverse that goes stale."""
 

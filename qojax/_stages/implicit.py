@@ -60,7 +60,7 @@ def implicit_stages(
 
     The slopes are the sums E_i + I_i: only these are sure to keep linear invariants.
     """
-    # Here, so that only stiff problems wait for Optimistix and Lineax to load.
+    # Here, so that only stiff problems wait for Lineax to load.
     from .stage_solver import Stage, first_memory, solve_stage
 
     if isinstance(tableau, AdditiveTableau):

@@ -1,13 +1,11 @@
 """Solve one implicit stage, Y = rest + shift · g(t, Y), and differentiate the solution."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optimistix
 from equinox.internal import unvmap_any
 from jax import Array, lax
 
@@ -25,6 +23,7 @@ _MOST_NEWTON_STEPS = 40
 _MOST_PASSES, _MOST_SUPPLIED_PASSES = 8, 200
 _STIFF = 10.0  # shift · |J|
 _FORCING = 1e-3  # far from the root, a linear solve need gain no more
+_SWING = 0.1  # of the last move
 
 
 class Stage(eqx.Module):
@@ -111,35 +110,30 @@ def solve_stage(
 ) -> tuple[Root, Memory | None, Array]:
     """The root, the memory for the next stage, and whether Newton's method converged."""
     fixed, guess = frozen((stage, guess))
-    start = _Progress(jnp.zeros_like(guess), memory, jnp.array(False), ~wanted)
-    found = optimistix.root_find(
-        lambda y, stage: y - stage.rest - stage.shift * stage.stiff(stage.t, y),
-        _Newton(),
-        guess,
-        fixed,
-        options={"start": start},
-        max_steps=_MOST_NEWTON_STEPS,
-        throw=False,
-    )
-    slope, memory, converged, _ = found.state
-    root = select(converged, Root(found.value, slope), Root(guess, start.slope))
-    return attach_derivative(_tangent, root, stage), memory, converged
+    zeros, no = jnp.zeros_like(guess), jnp.array(False)
+    start = _Progress(Root(guess, zeros), zeros, memory, jnp.zeros((), int), no, no, ~wanted)
+    found = lax.while_loop(lambda last: ~last.stopped, partial(_newton_step, fixed), start)
+    root = select(found.converged, found.root, start.root)
+    return attach_derivative(_tangent, root, stage), found.memory, found.converged
 
 
 class _Progress(NamedTuple):
-    slope: Array
+    root: Root
+    move: Array  # that led to it
     memory: Memory | None
+    steps: Array
+    close: Array  # every entry has half its digits
     converged: Array
     stopped: Array
 
 
-def _newton_step(stage: Stage, y: Array, last: _Progress) -> tuple[Array, _Progress]:
+def _newton_step(stage: Stage, last: _Progress) -> _Progress:
     """Y ← Y + δ, with the slope g(Y) + J δ.
 
     Evaluating g(Y + δ) would magnify the round-off of Y by the stiffness. Recovering the slope from
     the stage equation would lose linear invariants to an inexact δ. This form does neither.
     """
-    precision = jnp.finfo(y.dtype)
+    y, precision = last.root.y, jnp.finfo(last.move.dtype)
     eps, root_eps, underflow = precision.eps, precision.eps**0.5, precision.tiny / precision.eps
     slope, jacobian = stage.linearise(y)
     residual = jnp.where(last.stopped, 0, stage.rest + stage.shift * slope - y)
@@ -153,40 +147,54 @@ def _newton_step(stage: Stage, y: Array, last: _Progress) -> tuple[Array, _Progr
     def sizes(move: Array) -> Array:
         return jnp.abs(y) + jnp.abs(move) + 16 * root_eps * jnp.abs(stage.rest) + underflow
 
-    def near(move: Array) -> Array:
-        """Whether linearising over the move leaves only round-off."""
-        return jnp.array(True) if affine else largest(move) <= root_eps * largest(sizes(move))
-
-    def negligible(error: Array, move: Array) -> Array:
-        """Beside the largest entry, and, unless that takes Krylov solves, beside its own."""
+    def round_off(move: Array) -> Array:
+        """Of each entry. Krylov solves mix them all, and measure each against the largest."""
         own = sizes(move)
-        bound = 4 * eps * largest(own)
-        if not matrix_free:
-            bound = jnp.minimum(bound, root_eps * (own + bound))
-        return jnp.all(jnp.abs(error) <= bound + underflow)
+        return 4 * eps * (largest(own) if matrix_free else own + root_eps * largest(own))
+
+    def near(move: Array) -> Array:
+        return jnp.array(True) if affine else largest(move) <= root_eps * largest(sizes(move))
 
     def enough(found: Refined) -> Array:
         forced = ~near(found.x) & (largest(found.defect) <= _FORCING * largest(residual))
-        return forced | negligible(found.defect, found.x)
+        return forced | jnp.all(jnp.abs(found.defect) <= round_off(found.x) + underflow)
 
     found = refine(jacobian, stage.shift, inverse, residual, enough, stage.most_passes)
     solved = enough(found)
-    converged = solved & near(found.x)
-    if not (affine or matrix_free):
-        # A move that is small beside the largest entry may be far from linear in the smallest.
-        def still_linear() -> Array:
-            bend = stage.linearise(y + found.x)[1](found.x) - jacobian(found.x)
-            own = sizes(found.x)
-            bound = root_eps * (own + eps * largest(own))
-            return converged & jnp.all(jnp.abs(inverse(stage.shift * bend)) <= bound)
+    close = converged = solved & near(found.x)
 
-        converged = lax.cond(unvmap_any(converged), still_linear, lambda: converged)
+    def digits_left() -> tuple[Array, Array]:
+        """Whether the change of J over the move leaves each entry half its digits, and all."""
+        defect = stage.shift * (stage.linearise(y + found.x)[1](found.x) - found.image)
+        error = jnp.abs(found.x if matrix_free else inverse(defect))
+        own, exact = jnp.abs(y) + jnp.abs(found.x), jnp.abs(defect) <= round_off(found.x)
+        half, whole = (jnp.all(exact | (error <= share * own)) for share in (root_eps, 4 * eps))
+        # A step doubles the digits, so what a second one leaves is the noise of g.
+        return close & half, close & (whole | (half & last.close))
 
+    if not affine:
+        close, converged = lax.cond(unvmap_any(close), digits_left, lambda: (close, close))
+
+    outside = ~jnp.isfinite(largest(residual))  # of the domain of g: go half of the way back
+    move = jnp.where(converged, found.x, _damped(found.x, last.move))
+    y = jnp.where(solved, y + move, jnp.where(outside, y - last.move / 2, y))
+    move = jnp.where(solved, move, jnp.where(outside, last.move / 2, last.move))
     # An old inverse gets a second chance, as a new one; any other solve that fails is the end.
     slow = ~solved | (found.passes > _MOST_PASSES // 2)
     memory = None if matrix is None else Memory(matrix, slow)
-    progress = _Progress(slope + found.image, memory, converged, converged | (~solved & fresh))
-    return jnp.where(solved, y + found.x, y), progress
+    failed = jnp.where(outside, last.steps == 0, ~solved & fresh)
+    stopped = converged | failed | (last.steps + 1 >= _MOST_NEWTON_STEPS)
+    root = Root(y, slope + found.image)
+    return _Progress(root, move, memory, last.steps + 1, close, converged, stopped)
+
+
+def _damped(move: Array, last: Array) -> Array:
+    """An entry that swings back goes to where the secant through its two moves is zero.
+
+    Newton's method alone circles an infinite slope. For any power law the secant ends on it.
+    """
+    swings = (jnp.sign(move) == -jnp.sign(last)) & (jnp.abs(move) > _SWING * jnp.abs(last))
+    return jnp.where(swings, move * (last / (last - move)), move)
 
 
 def _refreshed(memory: Memory, stage: Stage, jacobian: Linear) -> Any:
@@ -194,26 +202,6 @@ def _refreshed(memory: Memory, stage: Stage, jacobian: Linear) -> Any:
         return select(memory.stale, stage.factor(jacobian), memory.factors)
 
     return lax.cond(unvmap_any(memory.stale), anew, lambda: memory.factors)
-
-
-class _Newton(optimistix.AbstractRootFinder):
-    """`_newton_step` for Optimistix to drive. It takes the stage as `args` and sets its own bar."""
-
-    rtol: ClassVar[float] = 0.0  # pyright: ignore[reportIncompatibleVariableOverride]
-    atol: ClassVar[float] = 0.0  # pyright: ignore[reportIncompatibleVariableOverride]
-    norm: ClassVar[Callable] = staticmethod(largest)  # pyright: ignore[reportIncompatibleVariableOverride]
-
-    def init(self, fn: Any, y: Array, args: Stage, options: Any, *_: Any, **__: Any) -> _Progress:
-        return options["start"]
-
-    def step(self, fn: Any, y: Array, args: Stage, options: Any, state: Any, tags: Any) -> tuple:
-        return *_newton_step(args, y, state), None
-
-    def terminate(self, fn: Any, y: Array, args: Any, options: Any, state: Any, tags: Any) -> tuple:
-        return state.stopped, optimistix.RESULTS.successful
-
-    def postprocess(self, fn: Any, y: Array, aux: None, *_: Any, **__: Any) -> tuple:
-        return y, aux, {}
 
 
 def _tangent(root: Root, stage: Stage, d_stage: Stage) -> Root:
