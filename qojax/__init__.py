@@ -8,6 +8,7 @@ from ._api.batch import solve_batch
 from ._api.solution import Solution
 from ._api.solve import solve
 from ._inputs.event import Event
+from ._inputs.invariant import Invariant
 from ._methods import (
     ARK324,
     ARK436,
@@ -55,6 +56,7 @@ __all__ = [
     "Event",
     "Fit",
     "Heun33",
+    "Invariant",
     "Orthogonal",
     "Projection",
     "QuasiOrthogonal",

@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     ROW_INACCURATE = 9
     MAX_EVENTS = 10
     ENDLESS_EVENTS = 11
+    NOT_CONSERVED = 12
 
 
 # Inside the time loop only.
@@ -31,8 +32,8 @@ EXPLANATIONS = {
     Status.EVENT: "The solve stopped where `event` changed sign.",
     Status.PROJECTION_FAILED: (
         "The projection failed: no point near the step's result has the required invariants. "
-        "Use a smaller `dt`, adaptive steps or a method with more stages; give the projection a "
-        "`scale` if the components differ in size; and check that `f` conserves each function."
+        "Use a smaller `dt`, adaptive steps or a method with more stages; or give the projection "
+        "a `scale` if the components differ in size."
     ),
     Status.NON_FINITE: (
         "The state, `f` or an invariant became NaN or infinite. Use a smaller `dt` or adaptive "
@@ -71,6 +72,12 @@ EXPLANATIONS = {
         "An event fired again without having left its root, as when a ball comes to rest or `f` "
         "points at the root from both sides. Stop before that with a terminal event, or give `f` "
         "the motion along the root."
+    ),
+    Status.NOT_CONSERVED: (
+        "A function under `conserve` is not conserved by this equation, so holding it made the "
+        "solution wrong; `stats.defect` shows which. Correct the function; if it decays or is "
+        "driven, list it under `dissipate`; to hold it anyway, give "
+        "qojax.Invariant(G, enforce=True)."
     ),
 }
 

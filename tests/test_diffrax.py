@@ -153,19 +153,23 @@ def test_a_failed_projection_is_rejected_and_leaves_the_gradient_finite():
     assert_allclose(gradient, [2, 4], rtol=1e-12)
 
 
-def test_the_correction_counts_as_error_and_a_false_invariant_gets_a_warning():
-    term = dx.ODETerm(lambda t, y, args: rotation(t, y, 1.0) - 0.1 * y)
-    solver = Projected(dx.Tsit5(), conserve=norm)
+class _Glancing(qojax.Projection):
+    def directions(self, step):
+        return step.y[::-1] * np.array([-1, 1]) + 1e-4 * step.y
+
+
+def test_the_correction_counts_as_error():
+    term, solver = ROTATION, Projected(dx.Tsit5(), conserve=norm, projection=_Glancing())
 
     @jax.jit
     def errors():
-        state = solver.init(term, 0.0, 0.1, START, None)
-        plain = solver.solver.step(term, 0.0, 0.1, START, None, state[0], False)[1]
-        return plain, solver.step(term, 0.0, 0.1, START, None, state, False)[1]
+        state = solver.init(term, 0.0, 0.1, START, 1.0)
+        y, plain, *_ = solver.solver.step(term, 0.0, 0.1, START, 1.0, state[0], False)
+        moved, projected, *_ = solver.step(term, 0.0, 0.1, START, 1.0, state, False)
+        return plain, projected, moved - y
 
-    with pytest.warns(UserWarning, match="not conserved.*`dissipate`"):
-        plain, projected = map(np.linalg.norm, errors())
-    assert plain < 1e-7 and projected == pytest.approx(1 - np.exp(-0.01), rel=1e-5)
+    plain, projected, correction = map(np.linalg.norm, errors())
+    assert projected > 10 * plain and projected == pytest.approx(correction, rel=1e-2)
 
 
 def pendulum_loss(parameters, adjoint):

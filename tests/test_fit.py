@@ -67,15 +67,6 @@ def test_lotka_volterra_from_30_percent_off(true, y0, end, chosen):
         np.testing.assert_allclose(fit.args[0], true, rtol=1e-5)
 
 
-def test_a_false_invariant_warns_once():
-    ts, args = np.linspace(0, 1e-4, 101), (np.ones(4), np.array(1))
-    options = {"args": args, "y0": (3.0, 1.0), "conserve": first_integral, "max_iterations": 1}
-    options["fixed"] = False, True
-    with pytest.warns(UserWarning, match="not conserved") as caught:
-        qojax.fit(leaky, ts, np.tile([3.0, 1.0], (101, 1)) + ts[:, None] / 10, **options)
-    assert len(caught) == 1
-
-
 def test_noisy_gappy_weighted_data_give_the_least_squares_minimum():
     random = np.random.default_rng(1)
     sigma = np.array([0.02, 0.2])

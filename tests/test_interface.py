@@ -20,6 +20,7 @@ SIGNATURES = {
     "optimizer max_iterations tolerance progress options",
     "Solution": "ts ys t_final y_final status stats events dense",
     "Event": "function direction terminal reset",
+    "Invariant": "function enforce",
     "Split": "explicit implicit solve",
     "Tableau": "a b c b_embedded name",
     "AdditiveTableau": "explicit implicit name",
@@ -50,6 +51,6 @@ def test_arguments(name):
 def test_status_codes():
     names = (
         "SUCCESS EVENT PROJECTION_FAILED NON_FINITE MAX_STEPS STEP_TOO_SMALL STAGE_FAILED "
-        "TOO_FEW_STAGES BAD_INPUT ROW_INACCURATE MAX_EVENTS ENDLESS_EVENTS"
+        "TOO_FEW_STAGES BAD_INPUT ROW_INACCURATE MAX_EVENTS ENDLESS_EVENTS NOT_CONSERVED"
     )
     assert [(status.value, status.name) for status in qojax.Status] == [*enumerate(names.split())]

@@ -223,21 +223,6 @@ def test_conserved_dissipated_and_time_dependent_together():
     assert_allclose(solution.y_final, [np.cos(2), np.sin(2), 5**-0.5, np.exp(2)], atol=1e-8)
 
 
-def test_a_function_that_is_not_conserved_gets_a_warning():
-    with pytest.warns(UserWarning, match="not conserved by this equation.*`dissipate`"):
-        rotate(1.0, 0.1, dt=0.5)
-    with pytest.warns(UserWarning, match="not conserved"):
-        jax.jit(lambda damping: rotate(1.0, damping, dt=0.5))(0.1).status.block_until_ready()
-
-
-def test_a_force_that_acts_only_in_mid_run_gets_the_warning():
-    def f(t, y, _):
-        return jnp.array([-y[1], y[0]]) - jnp.where(y[0] < -0.5, 0.1, 0) * y
-
-    with pytest.warns(UserWarning, match="not conserved"):
-        qojax.solve(f, (0, 6), [1.0, 0.0], conserve=squared_norm, dt=0.1)
-
-
 def test_no_root_is_a_failure_that_keeps_what_came_before():
     midpoint = qojax.Tableau(a=[[0, 0], [0.5, 0]], b=[0, 1])
     problem = lambda t, y, _: jnp.array([4 * y[1], -y[0]]), (0, 4), [1, 0.5]

@@ -16,7 +16,7 @@ from .._inputs.state import concrete
 from .._status import EXPLANATIONS, SolveError, Status
 from .._warn import warn
 from .solution import EventRecords, Solution, Stats
-from .warnings import warn_of_defect, warn_of_harm, warn_when_run
+from .warnings import warn_of_harm, warn_when_run
 
 _PER_STEP = ("correction", "gamma", "angle", "newton_iterations")
 _IN_COMPILED_CODE = (
@@ -37,17 +37,14 @@ def deliver(solution: Solution, request: Request, throw: bool, batch: bool = Fal
         raise ValueError(
             refusal(request.projection, request.tableau, request.functions.invariant_count)
         )
-    defect = np.asarray(concrete(solution.stats["defect"]))
-    warn_of_defect(defect)
-    if request.watched and not defect.any():
-        warn_of_harm(np.asarray(concrete(solution.stats["overlong"])))
+    if request.watched:
+        warn_of_harm(np.where(status > Status.EVENT, 0, concrete(solution.stats["overlong"])))
     if status.size and (request.keeps_steps or request.rooms):
         solution = _trimmed(solution, request.timing.save_steps, batch)
 
     failed = np.flatnonzero(status > Status.EVENT)
     if failed.size:
-        known = eqx.tree_at(lambda s: (s.status, s.stats["defect"]), solution, (status, defect))
-        message = known.message
+        message = dataclasses.replace(solution, status=status).message
         if batch:
             message = (
                 f"{failed.size} of {status.size} members failed; read `status` or `ok` to see "
@@ -101,12 +98,9 @@ def _trimmed(solution: Solution, save_steps: bool, batch: bool) -> Solution:
 
 def _checked_at_run_time(solution: Solution, request: Request) -> Solution:
     """Host callbacks, after the loop and only when something is wrong."""
-    defect = solution.stats["defect"]
-    if defect.size:
-        told = warn_when_run(warn_of_defect, jnp.reshape(defect, (-1, defect.shape[-1])).max(0))
-        if request.watched:
-            overlong = jnp.where(defect.any(), 0, jnp.max(solution.stats["overlong"]))
-            told += warn_when_run(warn_of_harm, overlong[None])
+    if request.watched:
+        overlong = jnp.max(jnp.where(solution.ok, solution.stats["overlong"], 0))
+        told = warn_when_run(warn_of_harm, overlong[None])
         solution = eqx.tree_at(lambda s: s.status, solution, solution.status + told)
     worst_status = unvmap_max(jnp.max(solution.status))
     messages = [

@@ -16,7 +16,7 @@ from .._jax.trees import frozen
 from .._loop.clocks import time_round_off
 from .._loop.partial_steps import partial_steps
 from .._loop.records import State
-from .plan import choose_stepper
+from .stepper import choose_stepper
 
 
 class Dense(eqx.Module):

@@ -8,22 +8,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._inputs.request import Request
-from .._jax.noise import scattered
 from .._jax.trees import frozen
 from .._loop.clocks import Clock
 from .._loop.control import integrate_adaptively
 from .._loop.integrate import integrate
 from .._loop.records import Run, State
-from .._projection.invariants import drift_rates
+from .._projection.conservation import defects, possible_error
 from .._projection.problem import Counters
 from .._projection.stepper import Stepper
-from .._status import RUNNING, Status
+from .._status import RUNNING, UNDECIDED, Status
 from . import progress
 from .dense import Dense
-from .plan import choose_plan, choose_stepper, prepared
+from .plan import choose_plan
 from .solution import EventRecords, Solution, Stats
+from .stepper import choose_stepper, prepared
 
-_WITHIN_ERROR, _FAINT = 1e-2, 30
 _CLEARLY_HARMFUL = 2.0  # times the harmless length of all corrections together
 
 
@@ -50,9 +49,8 @@ def run(request: Request, y0: Any, parameters: list) -> Solution:
     )
     ys = saved.ys if functions.has("observe") else layout.unflatten(saved.ys)
     events = tuple(EventRecords(count, t, layout.unflatten(y)) for count, t, y in events)
-    solution = Solution(
-        ts, ys, end.end.t, layout.unflatten(end.end.y), end.info.status, stats, events
-    )
+    status = _last_status(stepper, end.info.status, stats["defect"])
+    solution = Solution(ts, ys, end.end.t, layout.unflatten(end.end.y), status, stats, events)
     solution = progress.end(solution, end.end.t) if request.progress else solution
     return dataclasses.replace(solution, dense=dense)
 
@@ -90,26 +88,26 @@ def _first_status(stepper: Stepper, clock: Clock, finite: Array, valid: Array) -
 
 
 def _defect(stepper: Stepper, run: Run) -> Array:
-    """Look at both ends, and where the projection did most: a force may act only for a while.
-
-    A constraint's rate is zero on the exact solution only. So a rate is no defect if moving the
-    state by a small share of the way that it has come changes the rate by more than itself.
-    """
+    """Look at both ends, and where the projection had most to do: a force may act for a while."""
     if stepper.manifold is None or run.most_corrected is None:
         count = 0 if stepper.manifold is None else len(stepper.manifold.levels)
         return jnp.zeros(count, run.end.y.dtype)
     invariants, span = stepper.manifold.invariants, run.end.t - run.start.t
     points = jax.tree.map(lambda *x: jnp.stack(x), run.start, run.most_corrected, run.end)
-    travel = jnp.max(abs(points.y - run.start.y), axis=0)
-    beside = points._replace(y=points.y + _WITHIN_ERROR * travel * scattered(travel, 0))
+    h = span / jnp.maximum(run.info.steps, 1)
 
-    def rates(point: State) -> tuple[Array, Array]:
-        at = point.t, point.y, stepper.field(point.t, point.y)
-        return drift_rates(invariants, *at, span), invariants.rates(*at)
+    def at(point: State) -> Array:
+        move = h.astype(point.y.dtype) * stepper.field(point.t, point.y)
+        travel = jnp.max(abs(points.y - run.start.y), axis=0) + abs(move)
+        error = possible_error(travel, move, (point.t - run.start.t) / h, stepper.tableau.order)
+        return defects(invariants, stepper.field, point.t, point.y, span, error)
 
-    drifts, both = lax.map(rates, jax.tree.map(lambda *x: jnp.concatenate(x), points, beside))
-    change = abs(both[3:] - both[:3])
-    # A faint rate may be cancellation inside `f`, and one sample of that may be small by chance.
-    faint = drifts[:3] < _FAINT * float(jnp.finfo(change.dtype).eps) ** 0.5
-    uncertainty = jnp.where(faint, 4 * change.max(0), change)
-    return jnp.where(uncertainty > abs(both[:3]), 0, drifts[:3]).max(0)
+    return lax.map(at, points).max(0)
+
+
+def _last_status(stepper: Stepper, status: Array, defect: Array) -> Array:
+    """A false invariant is the cause of any other failure on the way."""
+    if stepper.manifold is None:
+        return status
+    false = jnp.any((defect > 0) & stepper.manifold.invariants.of_kind("conserve"))
+    return jnp.where(false & (status != UNDECIDED), Status.NOT_CONSERVED.value, status)

@@ -95,9 +95,8 @@ class Solution(eqx.Module):
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError("`message` needs a concrete status. Read it outside `jit` and `vmap`.")
         times = _failure_times(*jax.lax.stop_gradient((self.t_final, self.ts, self.ys)))
-        false = np.any(np.asarray(self.stats.get("defect", [])) > 0, axis=-1)
         describe = np.vectorize(_describe, otypes=[object])
-        return describe(np.asarray(self.status), times, false).tolist()
+        return describe(np.asarray(self.status), times).tolist()
 
 
 def _failure_times(t_final: Array, ts: Array, ys: Any) -> np.ndarray:
@@ -111,8 +110,6 @@ def _failure_times(t_final: Array, ts: Array, ys: Any) -> np.ndarray:
     return np.where(lost.any(-1), first, np.asarray(t_final))
 
 
-def _describe(code: int, t: float, false_invariant: bool) -> str:
+def _describe(code: int, t: float) -> str:
     status = Status(code)
-    cause = "`f` changes a function under `conserve`; mend that first. "
-    cause *= bool(false_invariant) and status > Status.EVENT
-    return f"{status.name} at t = {t:.10g}. {cause}{EXPLANATIONS[status]}"
+    return f"{status.name} at t = {t:.10g}. {EXPLANATIONS[status]}"

@@ -62,7 +62,8 @@ def solve(
         y0: a scalar, array or pytree of arrays, real or complex. A list of numbers is one array.
         args: any pytree, handed to every function.
         conserve: `G(t, y, args)` or a list of them, each a scalar or array, real or complex; held
-            at its value at `t0`.
+            at its value at `t0`. If `f` changes it the solve fails, unless it is an `Invariant`
+            with `enforce=True`.
         dissipate: the same form, real; each follows the step's own estimate of its change.
         method: a tableau, or its name in any letter case. By default RK44 for fixed steps, Tsit5
             for adaptive ones (BSRK85 with `dissipate`), and ARK436 for a `Split`.

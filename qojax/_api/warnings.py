@@ -12,19 +12,6 @@ from jax.typing import ArrayLike
 from .._warn import warn
 
 
-def warn_of_defect(defect: ArrayLike) -> None:
-    """The last axis of `defect` runs over the invariants."""
-    defect = np.asarray(defect)
-    if np.any(defect > 0):
-        entry = np.unravel_index(np.nanargmax(defect), defect.shape)[-1]
-        which = "The function" if defect.shape[-1] == 1 else f"Entry {entry}"
-        warn(
-            f"{which} under `conserve` is not conserved by this equation: dG/dt is "
-            f"{np.nanmax(defect):.1e} times the size of its terms. Holding it constant makes the "
-            "solution wrong. If it decays or is driven, list it under `dissipate`."
-        )
-
-
 def warn_of_harm(overlong: ArrayLike) -> None:
     if np.any(np.asarray(overlong) > 0):
         warn(

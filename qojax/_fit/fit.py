@@ -10,7 +10,6 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._api.solve import solve
-from .._api.warnings import warn_of_defect
 from .._inputs.options import check_option_names, keywords
 from .._inputs.times import positive_integer
 from .._stages.split import Split
@@ -115,7 +114,6 @@ def fit(
                 bar.update()
 
         search = Search(problem, optimizer, max_iterations, tolerance, report)
-        warned = _warn_if_not_conserved(search.first)  # which may be why the guess fails
         _check_guess(search.first, batch)
         outcome = search.run()
         checkable = has_few_unknowns(problem) and outcome.message != UNJOINED
@@ -123,8 +121,6 @@ def fit(
             search = Search(problem, optimizer, max_iterations, tolerance, report, reach)
             outcome = search.run()
             outcome = outcome._replace(message=outcome.message + jumps.NOTE)
-    if not warned:
-        _warn_if_not_conserved(outcome.point)
     code = {"f": f, "observe": observe, "options": options, "fixed": fixed}
     return _result(search, outcome, code, bool(batch), bool(absolute_sigma))
 
@@ -208,8 +204,3 @@ def _check_guess(point: Point, batch: bool) -> None:
         f"t = {shot.t_final[member, segment]:.10g}. {EXPLANATIONS[status]} Or change `args` or "
         "`y0`, or use more `segments`."
     )
-
-
-def _warn_if_not_conserved(point: Point) -> bool:
-    warn_of_defect(point.shot.defect)
-    return bool(np.any(point.shot.defect > 0))

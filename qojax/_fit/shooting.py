@@ -70,9 +70,8 @@ class Shot(NamedTuple):
     misfits: Any  # weighted errors, by time and entry
     gaps: Any  # weighted, from the end of each segment to the start of the next
     states: Any  # by time
-    status: Any  # this and the rest by segment
+    status: Any  # this and the next by segment
     t_final: Any
-    defect: Any
 
 
 class Shooter:
@@ -152,7 +151,7 @@ def _shoot(model: Model, stage: Stage, x: Array, forward_only: bool, lean_only: 
             times, start, join = inputs
             start = jnp.where(join, end, start)
             solution = solved(times, state.unflatten(start), options)
-            notes = solution.status, solution.t_final, solution.stats["defect"]
+            notes = solution.status, solution.t_final
             ys = jax.vmap(state.flatten)(solution.ys)
             return state.flatten(solution.y_final), (start - end, ys, notes)
 

@@ -21,13 +21,14 @@ from .._jax.traced import Together, Traced, keyed, obstacle, pieces, reads, toge
 from .._jax.trees import record
 from .._linalg.square import MOST_WRITTEN_OUT
 from .._loop.triggers import Trigger
-from .._projection.invariants import MOST_WITH_JACOBIAN, Invariant, Invariants
+from .._projection.invariants import MOST_WITH_JACOBIAN, Invariants, Part
 from .._projection.many_invariants import many_invariants
 from .._projection.strategy import Projection
 from .._stages.implicit import SplitField
 from .._stages.split import Split
 from .calling import call, check_callable, labelled, observation, real_vector
 from .event import labelled_events
+from .invariant import Invariant
 from .members import merge_args
 from .state import Layout, as_array_if_tabular
 
@@ -45,6 +46,7 @@ class Functions:
     reading_time: tuple[str, ...] = eqx.field(static=True)
     invariant_count: int = eqx.field(static=True)
     events: tuple[tuple[str, int, int], ...] = eqx.field(static=True)  # name, direction, terminal
+    enforced: tuple[str, ...] = eqx.field(static=True)
 
     @property
     def may_stop(self) -> bool:
@@ -91,26 +93,30 @@ class Functions:
     def invariants(self, parameters: list, strategy: Projection) -> Invariants | None:
         given, examples = self.given(parameters, _INVARIANTS), _examples(self.layout)
         given = {name: function for name, function in given.items() if function.shapes.size}
+        kinds = tuple((self._kind(name), function.shapes.size) for name, function in given.items())
         if self.invariant_count > MOST_WITH_JACOBIAN and strategy._needs_no_jacobian():
-            flags = [name.startswith("dissipate") for name in given]
             with contextlib.suppress(*_NO_DERIVATIVE):
-                return many_invariants(list(given.values()), flags, examples)
+                return many_invariants(list(given.values()), kinds, examples)
         parts = [
-            _invariant(piece, name, examples)
+            _part(piece, name, examples)
             for name, function in given.items()
             for piece in pieces(function, MOST_WRITTEN_OUT)
         ]
-        return Invariants(tuple(parts)) if parts else None
+        return Invariants(tuple(parts), kinds) if parts else None
+
+    def _kind(self, name: str) -> str:
+        return "enforce" if name in self.enforced else name.partition("[")[0]
 
     def some_invariants(self, parameters: list, most: int) -> Invariants:
         """Up to `most` of each function's entries, evenly spread."""
-        examples, parts = _examples(self.layout), []
+        examples, parts, kinds = _examples(self.layout), [], []
         for name, function in self.given(parameters, _INVARIANTS).items():
             if size := function.shapes.size:
                 rows = np.linspace(0, size - 1, min(size, most)).round().astype(int)
                 some = trace(lambda t, y: function(t, y)[rows], *examples)  # noqa: B023
-                parts.append(_invariant(some, name, examples))
-        return Invariants(tuple(parts))
+                parts.append(_part(some, name, examples))
+                kinds.append((self._kind(name), len(rows)))
+        return Invariants(tuple(parts), tuple(kinds))
 
     def triggers(self, parameters: list) -> tuple[Trigger, ...]:
         given, examples = self.given(parameters, "event"), _examples(self.layout)
@@ -149,6 +155,10 @@ def trace_functions(
     if layout.size == 0:
         raise ValueError("`y0` has no entries. Give a state with at least one.")
     named: list = [*labelled(conserve, "conserve"), *labelled(dissipate, "dissipate")]
+    enforced = tuple(name for name, g in named if isinstance(g, Invariant) and g.enforce)
+    if any(name.startswith("dissipate") for name in enforced):
+        raise ValueError("`dissipate` has an Invariant with `enforce`. List it under `conserve`.")
+    named = [(name, g.function if isinstance(g, Invariant) else g) for name, g in named]
     if isinstance(f, Split):
         named += [*labelled(f.explicit, "f.explicit"), ("f.implicit", f.implicit)]
         named += labelled(f.solve, "f.solve")
@@ -190,9 +200,8 @@ def trace_functions(
             name for name, f in traced.items() if reads(f.jaxpr, -4 if name == "f.solve" else -2)
         )
         count = sum(f.shapes.size for name, f in traced.items() if name.startswith(_INVARIANTS))
-        functions = Functions(
-            together(list(traced.values())), layout, tuple(traced), reading, count, conditions
-        )
+        facts = tuple(traced), reading, count, conditions, enforced
+        functions = Functions(together(list(traced.values())), layout, *facts)
         return functions, [x if _is_array(x) else np.asarray(x) for x in parameters]
 
     try:
@@ -247,7 +256,7 @@ def _slopes(function: Traced, examples: tuple) -> Traced:
     return trace(lambda t, y: (jnp.zeros_like(t), jnp.zeros_like(y)), *examples)
 
 
-def _invariant(function: Traced, name: str, examples: tuple) -> Invariant:
+def _part(function: Traced, name: str, examples: tuple) -> Part:
     """Reverse mode, or forward mode for a function that has only that, such as a loop."""
     failure = None
     for jacobian in (jax.jacrev, jax.jacfwd):
@@ -257,7 +266,7 @@ def _invariant(function: Traced, name: str, examples: tuple) -> Invariant:
             failure = failure or error
         else:
             sizes = trace(partial(term_sizes, function, reverse=jacobian is jax.jacrev), *examples)
-            return Invariant(function, by_y, by_t, sizes, name.startswith("dissipate"))
+            return Part(function, by_y, by_t, sizes)
     raise TypeError(
         f"JAX cannot differentiate `{name}`, and the projection needs its gradient. "
         f"Give it a rule with jax.custom_jvp. The cause: {failure}"

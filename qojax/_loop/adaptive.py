@@ -9,7 +9,7 @@ from equinox.internal import unvmap_any
 from jax import Array, lax
 
 from .._jax.trees import frozen, select
-from .._projection.invariants import drift_rates
+from .._projection.conservation import drift_rates
 from .._projection.stepper import Outcome, Stepper
 from .._stages.explicit import Interval, Stages
 from .._status import Status

@@ -97,7 +97,12 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
         places = [x.place(index, at, move) for x, at in zip(savers, info.cursors, strict=True)]
         slots, saved, cursors = zip(*places, strict=True)
         counted = info.counting(moved, outcome.diagnostics, outcome.notes.counters)
-        longest = counted.max_correction > info.max_correction if stepper.conserves else None
+        notable, noted_rate = None, info.noted_rate
+        if noted_rate is not None:  # by doubling, the note stays early, where the error is small
+            length = abs(outcome.stages.h)
+            notable = moved & (outcome.diagnostics.correction > 2 * noted_rate * length)
+            notable &= outcome.significant
+            noted_rate = jnp.where(notable, outcome.diagnostics.correction / length, noted_rate)
         steps = info.steps + move.is_node
         rejected = None if info.rejected is None else info.rejected + step.rejected
         if watcher is not None:  # then the loop itself is longer
@@ -106,10 +111,10 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
             status = jnp.where(spent, Status.MAX_STEPS.value, status)
         info = Info(
             *(status, steps, rejected, counted.counters, counted.max_correction),
-            *(outcome.notes.terms, step.memory, cursors, step.watch),
+            *(outcome.notes.terms, step.memory, cursors, step.watch, noted_rate),
         )
         records, running = tuple(saver.record(move) for saver in savers), status == RUNNING
-        saving = records, slots, saved, longest, step.notes
+        saving = records, slots, saved, notable, step.notes
         return Advance(step.after, info, decided, moved, running, *saving)
 
     def replay(
@@ -139,6 +144,7 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
         memory=memory,
         cursors=tuple(saver.first_cursor() for saver in savers),
         watch=watcher and Watcher.first_watch(*frozen((watcher, stepper, clock, y0))),
+        noted_rate=jnp.zeros((), y0.dtype) if stepper.conserves else None,
     )
     end, info, records, most_corrected = iterate(
         [partial(body, mode) for mode in stepper.modes],

@@ -1,5 +1,6 @@
 """The functions G of a flat real state, and what is known of them from the start."""
 
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -11,36 +12,36 @@ from jaxtyping import Bool, Float, Int
 from .._jax.traced import Traced
 from .._jax.trees import differentiable_if, frozen
 from .._linalg.gram_schmidt import pivoted, round_off
-from .._linalg.products import dot, larger
+from .._linalg.products import combine, dot, larger
 from .normals import Normals
 
 # Up to this many, a step forms the Jacobian and can keep to combinations of slopes.
 MOST_WITH_JACOBIAN = 32
 
 
-class Invariant(eqx.Module):
-    """One of the user's functions, returning a vector."""
+class Part(eqx.Module):
+    """One of the user's functions, returning a vector, with its derivatives."""
 
     function: Traced
     gradient: Traced  # by `jax.jacrev`, which is `jax.grad` for a vector
     time_derivative: Traced
     term_sizes: Traced
-    dissipated: bool = eqx.field(static=True)
-
-    @property
-    def size(self) -> int:
-        return self.function.shapes.size
 
 
 class Invariants(eqx.Module):
     """All of them, stacked."""
 
-    parts: tuple[Invariant, ...]
+    parts: tuple[Part, ...]
+    # Runs of entries that are to "conserve", "enforce" or "dissipate", with the length of each.
+    kinds: tuple[tuple[str, int], ...] = eqx.field(static=True)
     has_jacobian: ClassVar[bool] = True
+
+    def of_kind(self, wanted: str) -> np.ndarray:
+        return np.concatenate([np.full(count, kind == wanted) for kind, count in self.kinds])
 
     @property
     def dissipated(self) -> np.ndarray:
-        return np.repeat([p.dissipated for p in self.parts], [p.size for p in self.parts])
+        return self.of_kind("dissipate")
 
     def where_dissipated(self, chosen: Array | float, otherwise: Array) -> Array:
         return jnp.where(self.dissipated, chosen, otherwise) if self.dissipated.any() else otherwise
@@ -50,6 +51,11 @@ class Invariants(eqx.Module):
 
     def gradients(self, t: Array, y: Array) -> Float[Array, "l m"]:
         return jnp.concatenate([part.gradient(t, y) for part in self.parts])
+
+    def linear_maps(self, t: Array, y: Array) -> tuple[Callable, Callable]:
+        """Return the products with their Jacobian J, and with Jᵀ."""
+        rows = self.gradients(t, y)
+        return lambda change: dot(rows, change), lambda weights: combine(weights, rows)
 
     def time_derivatives(self, t: Array, y: Array) -> Float[Array, " l"]:
         rates = [part.time_derivative(t, y) for part in self.parts]
@@ -84,6 +90,11 @@ class Manifold(NamedTuple):
     def rank(self) -> Int[Array, ""]:
         """How many need correcting."""
         return jnp.sum(self.independent & ~self.linear)
+
+    @property
+    def corrects_errors(self) -> bool:
+        """Whether a correction shows the error of a step. An enforced one shows that of `f`."""
+        return not self.invariants.of_kind("enforce").any()
 
     @property
     def least_terms(self) -> Float[Array, " l"]:
@@ -141,18 +152,3 @@ def _independent(rows: Array, linear: Array) -> Array:
     )
     chosen = jnp.where(basis.squared_lengths > 0, basis.pivots, -1)
     return jnp.any(chosen == jnp.arange(len(rows))[:, None], axis=1)
-
-
-def drift_rates(invariants: Invariants, t: Array, y: Array, slope: Array, span: Array) -> Array:
-    """How fast each conserved function changes under the equation, relative to the sum's terms.
-
-    Zero where the change is round-off, as it is for a true invariant.
-    """
-    rates = jnp.abs(invariants.rates(t, y, slope))
-    terms = invariants.effects(t, y, 1, abs(slope))
-    precision = jnp.finfo(y.dtype)
-    noise, flushed = float(precision.eps) ** 0.5, float(precision.tiny / precision.eps)
-    # Near an equilibrium the slope itself is noise, so the change must also matter over the span.
-    matters = rates * jnp.abs(span) > noise * invariants.effects(t, y, 0, abs(y))
-    drifts = (rates > noise * terms + flushed) & matters
-    return invariants.where_dissipated(0, jnp.where(drifts, rates / terms, 0))

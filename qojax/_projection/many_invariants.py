@@ -3,10 +3,8 @@
 from collections.abc import Callable
 from typing import ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._jax.magnitudes import magnitudes
@@ -20,18 +18,12 @@ class ManyInvariants(Invariants):
 
     function: Traced
     rounding: Traced
-    kinds: tuple[tuple[bool, int], ...] = eqx.field(static=True)  # runs of dissipated or not
     has_jacobian: ClassVar[bool] = False
-
-    @property
-    def dissipated(self) -> np.ndarray:
-        return np.concatenate([np.full(count, kind) for kind, count in self.kinds])
 
     def values(self, t: Array, y: Array) -> Array:
         return self.function(t, y)
 
     def linear_maps(self, t: Array, y: Array) -> tuple[Callable, Callable]:
-        """J and Jᵀ."""
         return _linear_maps(lambda y: self.function(t, y), y)
 
     def rates(self, t: Array, y: Array, slope: Array) -> Array:
@@ -45,7 +37,7 @@ class ManyInvariants(Invariants):
         return self.rounding(t, y)
 
 
-def many_invariants(functions: list[Traced], dissipated: list[bool], examples: tuple) -> Invariants:
+def many_invariants(functions: list[Traced], kinds: tuple, examples: tuple) -> Invariants:
     """It raises what JAX does, unless the functions have both modes of differentiation."""
     function = trace(lambda t, y: jnp.concatenate([f(t, y) for f in functions]), *examples)
     function = with_short_sums_written_out(function)
@@ -53,8 +45,7 @@ def many_invariants(functions: list[Traced], dissipated: list[bool], examples: t
     def term_sizes(t: Array, y: Array) -> Array:
         return magnitudes(function, (t, y), (jnp.zeros_like(t), abs(y)), rounding=True)
 
-    kinds = tuple(zip(dissipated, (f.shapes.size for f in functions), strict=True))
-    invariants = ManyInvariants((), function, trace(term_sizes, *examples), kinds)
+    invariants = ManyInvariants((), kinds, function, trace(term_sizes, *examples))
     jax.eval_shape(lambda t, y: invariants.rates(t, y, y), *examples)
     return invariants
 

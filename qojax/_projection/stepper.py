@@ -53,6 +53,7 @@ class Outcome(NamedTuple):
     disturbance: Float[Array, " m"]  # the part of the correction that counts as error
     diagnostics: Diagnostics
     notes: Notes
+    significant: Array | bool = False  # the correction was more than round-off
 
 
 class Stepper(eqx.Module):
@@ -147,11 +148,11 @@ class Stepper(eqx.Module):
             t += stretch * interval.h
             # Moving with the flow is no error, as the time moves too.
             disturbance -= stretch * (2 * (stages.y - y) - stages.h * stages.slopes[0])
-        disturbance = jnp.where(root.significant, disturbance, 0)
+        disturbance = jnp.where(root.significant & self.manifold.corrects_errors, disturbance, 0)
         iterations = root.iterations.astype(y.dtype)
         diagnostics = Diagnostics(root.correction, 1 + stretch, root.angle, iterations)
         rest = frozen((disturbance, diagnostics, Notes(stretch, terms, root.counters)))
-        return Outcome(t, result, status, decided, stages, *rest)
+        return Outcome(t, result, status, decided, stages, *rest, root.significant)
 
     def replay(self, interval: Interval, y: Array, end: Array, notes: Notes) -> tuple[Array, Array]:
         """The time and state after a step that is known to end at `end`, with a derivative."""

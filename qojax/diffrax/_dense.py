@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._methods.tableau import AdditiveTableau
-from .._projection.invariants import Invariants
 from .._stages.explicit import Stages
 from ._projector import Projector
 from ._translate import true_time
@@ -111,6 +110,6 @@ class Interpolation(diffrax.AbstractLocalInterpolation):
             levels=jnp.where(invariants.dissipated, values, manifold.levels),
             first_terms=jnp.where(invariants.dissipated, sizes, manifold.first_terms),
         )
-        held = Invariants(tuple(dataclasses.replace(p, dissipated=False) for p in invariants.parts))
+        held = dataclasses.replace(invariants, kinds=(("enforce", len(values)),))
         manifold = manifold._replace(invariants=held)
         return eqx.tree_at(lambda projector: projector.manifold, self.projector, manifold)

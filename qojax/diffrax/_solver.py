@@ -2,23 +2,27 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_any
+from jax import Array, lax
 
-from .._api.warnings import warn_of_defect, warn_when_run
+from .._api.warnings import warn_when_run
 from .._inputs.calling import check_callable, labelled
 from .._inputs.functions import trace_functions
 from .._inputs.request import check_projection
 from .._jax.trees import frozen
-from .._projection.invariants import drift_rates, manifold_through
+from .._projection.conservation import defects, possible_error
+from .._projection.invariants import manifold_through
 from .._projection.strategies.quasi_orthogonal import QuasiOrthogonal
 from .._projection.strategy import Projection
-from .._stages.explicit import Interval, with_extra_slopes
+from .._stages.explicit import Field, Interval, Stages, with_extra_slopes
+from .._status import EXPLANATIONS, Status
 from .._warn import warn
 from ._dense import Interpolation, dense_info
 from ._projector import Projector
@@ -32,11 +36,20 @@ from ._translate import (
 )
 
 
+class _Progress(NamedTuple):
+    """What the check of conservation knows of the solve so far."""
+
+    t0: Array
+    y0: Array
+    checked: Array  # the correction at the last check, times the steps that had gone by
+
+
 class Projected(diffrax.AbstractWrappedSolver):
     """A Diffrax Runge-Kutta solver whose steps and saved output hold invariants to round-off.
 
     With an adaptive controller the correction counts as error, and a failed projection rejects the
-    step. With fixed steps it ends the solve with `diffrax.RESULTS.nonlinear_divergence`.
+    step. With fixed steps it ends the solve with `diffrax.RESULTS.nonlinear_divergence`. So does a
+    function that is not conserved, with any controller; a warning then names that cause.
 
     Args:
         solver: explicit, implicit or IMEX, such as `diffrax.Tsit5()` or `diffrax.KenCarp4()`.
@@ -84,8 +97,8 @@ class Projected(diffrax.AbstractWrappedSolver):
                 "may rise in a step. Bosh3, Heun and Ralston have none."
             )
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> tuple[Any, Projector]:
-        """The wrapped solver's state, and the manifold through `y0`."""
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> tuple:
+        """The wrapped solver's state, the manifold through `y0`, and the start of the solve."""
         direction, tableau = time_direction(terms), read_tableau(self.solver)
         layout = read_layout(y0)
         functions, parameters = trace_functions(layout, args, None, self.conserve, self.dissipate)
@@ -95,12 +108,6 @@ class Projected(diffrax.AbstractWrappedSolver):
         scale = None if self._scale is None else layout.flatten_sizes(self._scale, "scale")
         t, end, y = true_time(t0, direction), true_time(t1, direction), layout.flatten(y0)
         manifold, _ = manifold_through(invariants, t, end, y, scale)
-
-        slope = flat_field(terms, args, layout, t, y)
-        told = warn_when_run(
-            warn_of_defect, drift_rates(*frozen((invariants, t, y, slope, end - t)))
-        )
-        manifold = manifold._replace(levels=manifold.levels + told.astype(y.dtype))
         capacity = self.projection.capacity(tableau)
         if capacity is not None and capacity < len(manifold.levels):
             manifold = eqx.error_if(
@@ -114,13 +121,14 @@ class Projected(diffrax.AbstractWrappedSolver):
         projector = Projector(
             manifold, direction, arrays, rest, tableau, layout, self.solver.interpolation_cls
         )
-        return self.solver.init(terms, t0, t1, y0, args), jax.tree.map(jnp.asarray, projector)
+        own = jax.tree.map(jnp.asarray, (projector, frozen(_Progress(t, y, jnp.zeros_like(y[0])))))
+        return self.solver.init(terms, t0, t1, y0, args), *own
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> tuple[Any, Any, dict[str, Any], Any, diffrax.RESULTS]:
         """One step of the wrapped solver, projected. A step that fails returns `y0`."""
-        state, projector = solver_state
+        state, projector, progress = solver_state
         direction, tableau, layout = time_direction(terms), projector.tableau, projector.layout
         projector = eqx.tree_at(lambda p: p.direction, projector, direction)
         # The last projection moved the state, as a jump would: its final slope is stale.
@@ -133,11 +141,15 @@ class Projected(diffrax.AbstractWrappedSolver):
         stages = with_extra_slopes(field, tableau, stages, self.projection._extra_slopes())
         y, sound, significant = projector(stages)
         y = jnp.where(sound, y, stages.start)
+        correction = jnp.where(significant & projector.manifold.corrects_errors, y - stages.y, 0)
+        check = partial(flat_field, *frozen((terms, args)), layout), *frozen((projector, stages))
+        false, progress = _is_false(*check, *frozen((y, sound, significant)), progress)
 
-        error, correction = layout.flatten(error), jnp.where(significant, y - stages.y, 0)
+        error = layout.flatten(error)
         error = jnp.where(jnp.abs(correction) > jnp.abs(error), correction, error)
         # Huge but finite, since a controller turns a complex infinity into NaN.
         error = jnp.where(sound, error, jnp.finfo(y.dtype).max ** 0.25 * (1 + jnp.abs(y)))
+        error = jnp.where(false, 0, error)  # Diffrax drops the result of a rejected step
         finite = jnp.all(jnp.isfinite(stages.y))
         results: Any = diffrax.RESULTS
         failure = results.where(finite, results.nonlinear_divergence, results.nonfinite)
@@ -145,8 +157,8 @@ class Projected(diffrax.AbstractWrappedSolver):
             layout.unflatten(y),
             layout.unflatten(frozen(error)),
             dense_info(projector, stages, y, sound),
-            (state, projector),
-            results.where(stepped & ~sound, failure, result),
+            (state, projector, progress),
+            results.where((stepped & ~sound) | false, failure, result),
         )
 
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
@@ -174,3 +186,35 @@ class Projected(diffrax.AbstractWrappedSolver):
     @property
     def root_finder(self) -> Any:
         return self.solver.root_finder
+
+
+def _is_false(
+    f: Field,
+    projector: Projector,
+    stages: Stages,
+    y: Array,
+    sound: Array,
+    significant: Array,
+    progress: _Progress,
+) -> tuple[Array, _Progress]:
+    """Check conservation after a failure, and whenever the corrections have doubled in total."""
+    invariants, t = projector.manifold.invariants, jnp.where(sound, stages.end, stages.t)
+    span, conserved = stages.end - progress.t0, invariants.of_kind("conserve")
+    steps = (span / stages.h).astype(y.dtype)
+    total = steps * jnp.max(abs(y - stages.y))
+    due = stages.usable & (~sound | (significant & (total > 2 * progress.checked)))
+
+    def check() -> Array:
+        move = stages.h * stages.slopes[0]
+        travel = abs(y - progress.y0) + abs(move)
+        error = possible_error(travel, move, steps - 1, projector.tableau.order)
+        false = due & jnp.any((defects(invariants, f, t, y, span, error) > 0) & conserved)
+        return false | (warn_when_run(_warn_if_false, false[None]) > 0)
+
+    false = lax.cond(unvmap_any(due), check, lambda: due & False)
+    return false, progress._replace(checked=jnp.where(due & sound, total, progress.checked))
+
+
+def _warn_if_false(false: np.ndarray) -> None:
+    if false.any():
+        warn(EXPLANATIONS[Status.NOT_CONSERVED].replace("; `stats.defect` shows which", ""))

@@ -1,0 +1,79 @@
+"""Whether `f` conserves the functions that are held.
+
+It does if dG/dt = ∇G·f + ∂G/∂t is round-off at the states of the solution. For a constraint that is
+so only on the exact solution, so a rate may also pass through zero within the solution's error.
+"""
+
+import math
+
+import jax.numpy as jnp
+from equinox.internal import unvmap_any
+from jax import Array, lax
+
+from .._jax.noise import scattered
+from .._linalg.conjugate_residuals import conjugate_residuals
+from .._stages.explicit import Field
+from .invariants import Invariants
+
+# The solution's error is taken to lie between these shares of the distance that it has travelled.
+_LEAST_ERROR, _MOST_ERROR = 0.03, 0.25
+_NEIGHBOURS = 8
+_FAINT = 30  # times √eps
+
+
+def drift_rates(invariants: Invariants, t: Array, y: Array, slope: Array, span: Array) -> Array:
+    """Return |dG/dt| over the size of its terms, or zero if it is round-off or G is dissipated."""
+    rates = jnp.abs(invariants.rates(t, y, slope))
+    terms = invariants.effects(t, y, 1, abs(slope))
+    precision = jnp.finfo(y.dtype)
+    noise, flushed = float(precision.eps) ** 0.5, float(precision.tiny / precision.eps)
+    # Near an equilibrium the slope itself is noise, so the change must also show over the span.
+    least = noise * invariants.effects(t, y, 0, abs(y))
+    least += 64 * noise**2 * invariants.term_sizes(t, y)
+    drifts = (rates > noise * terms + flushed) & (rates * jnp.abs(span) > least)
+    return invariants.where_dissipated(0, jnp.where(drifts, rates / terms, 0))
+
+
+def possible_error(travel: Array, move: Array, steps: Array, order: int) -> Array:
+    """Return a generous bound on each entry's error after `steps` steps like `move`."""
+    turn = 4 * jnp.max(abs(move)) / jnp.max(travel)
+    share = _LEAST_ERROR + steps * turn ** (order + 1) / math.factorial(order + 1)
+    return jnp.fmin(share, _MOST_ERROR).astype(travel.dtype) * travel
+
+
+def defects(
+    invariants: Invariants, f: Field, t: Array, y: Array, span: Array, error: Array
+) -> Array:
+    """Return the `drift_rates` at y that the solution's `error` there cannot explain."""
+    drifts, eps = drift_rates(invariants, t, y, f(t, y), span), float(jnp.finfo(y.dtype).eps)
+
+    def rates_beside(index: Array) -> Array:
+        """The first neighbour is just off any kink at y. The others come in opposite pairs."""
+        least = jnp.where(error > 0, eps**0.5 * error + 4 * eps * abs(y), 0)
+        distance = jnp.where(index == 0, least, jnp.where(index % 2, error, -error))
+        beside = _on_the_level(invariants, t, y, distance * scattered(y, (index + 1) // 2), error)
+        return invariants.rates(t, beside, f(t, beside))
+
+    def unexplained() -> Array:
+        rates = lax.map(rates_beside, jnp.arange(_NEIGHBOURS + 1))
+        shares = rates / invariants.rates(t, y, f(t, y))
+        # A faint rate may be noise inside `f`, which has one sign at all of them by chance.
+        noisy = (drifts < _FAINT * eps**0.5) & jnp.any(abs(shares - 1) > 0.5, 0)
+        return jnp.where((shares[0] < 0.5) | jnp.any(shares < -1 / 16, 0) | noisy, 0, drifts)
+
+    return lax.cond(unvmap_any(jnp.any(drifts > 0)), unexplained, lambda: drifts)
+
+
+def _on_the_level(invariants: Invariants, t: Array, y: Array, move: Array, sizes: Array) -> Array:
+    """Return a state near y + `move` at which each conserved function has its value at y."""
+    change, pull = invariants.linear_maps(t, y)
+    lengths, levels = invariants.effects(t, y, 0, sizes), invariants.values(t, y)
+    weights = invariants.where_dissipated(0, jnp.where(lengths > 0, 1 / lengths, 0))
+    back = lambda multipliers: sizes * (sizes * pull(weights * multipliers))  # noqa: E731
+
+    def newton(_: Array, state: Array) -> Array:
+        residual = weights * (invariants.values(t, state) - levels)
+        normal = lambda multipliers: weights * change(back(multipliers))  # noqa: E731
+        return state - back(conjugate_residuals(normal, residual, jnp.asarray(1e-2, y.dtype))[0])
+
+    return lax.fori_loop(0, 4, newton, y + move)
