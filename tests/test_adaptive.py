@@ -71,17 +71,14 @@ def test_bad_tries_are_rejected_and_leave_no_trace_in_gradients():
 
 def test_a_long_correction_counts_as_error():
     """Holding a decaying function needs corrections that the embedded estimate cannot see."""
-    with pytest.warns(UserWarning, match="not conserved"):
-        forced = rotate(1.0, 1e-3, span=(0, 1), rtol=1e-6, atol=1e-6)
+    forced = rotate(1.0, 1e-3, span=(0, 1), rtol=1e-6, atol=1e-6, throw=False)
     assert forced.stats.max_correction < 3e-6
     assert forced.stats.steps > 10 * rotate(span=(0, 1), rtol=1e-6, atol=1e-6).stats.steps
 
 
 def test_a_false_invariant_does_not_crawl_for_ever():
-    with pytest.warns(UserWarning, match="not conserved"):
-        solution = rotate(1.0, 0.1, span=(0, 100), rtol=1e-9, atol=1e-9, throw=False)
-    assert solution.status == Status.PROJECTION_FAILED and solution.stats.steps <= 10_000
-    assert "`f` changes a function under `conserve`" in solution.message
+    solution = rotate(1.0, 0.1, span=(0, 100), rtol=1e-9, atol=1e-9, throw=False)
+    assert solution.status == Status.NOT_CONSERVED and solution.stats.steps <= 10_000
 
 
 def test_blow_up_ends_promptly_with_everything_kept():

@@ -183,9 +183,9 @@ def test_a_constraint_is_no_false_invariant():
     options = {"t_span": (0, 20), "y0": [1.0, 0, 0, 0], "dt": 0.02}
     solution = qojax.solve(f, args=0.0, conserve=lambda t, y, _: y[:2] @ y[:2], **options)
     assert solution.stats.defect == 0
-    with pytest.warns(UserWarning, match="not conserved"):
-        energy = lambda t, y, _: y[2:] @ y[2:] / 2 + 9.81 * y[1]
-        qojax.solve(f, args=0.1, conserve=energy, throw=False, **options)
+    energy = lambda t, y, _: y[2:] @ y[2:] / 2 + 9.81 * y[1]
+    damped = qojax.solve(f, args=0.1, conserve=energy, throw=False, **options)
+    assert damped.status == Status.NOT_CONSERVED
 
 
 def test_an_entry_that_symmetry_keeps_at_zero_does_not_crawl():

@@ -7,12 +7,11 @@ from .._inputs.request import Request
 from .._jax.trees import frozen
 from .._loop.adaptive import Adaptive
 from .._loop.clocks import BrokenGrid, Clock, Grid, Stride, count_steps, time_round_off
-from .._loop.survey import LOOKS, natural_time, survey
-from .._loop.tolerance import DEEP, SHALLOW, Tolerance
+from .._loop.survey import LOOKS, has_constant_jacobian, natural_time, onsets
+from .._loop.tolerance import Tolerance
 from .._projection.stepper import Stepper
 
 _DEFAULT_RTOL = {32: 1e-5, 64: 1e-8}  # by the bits of the state
-_TIGHT_BUDGET = 2**14  # up to this `max_steps`, the defaults may be what uses it up
 
 
 def choose_clock(request: Request, stepper: Stepper, y0: Array) -> Clock:
@@ -41,17 +40,25 @@ def _adaptive(request: Request, stepper: Stepper, t0: Array, t1: Array, y0: Arra
     if functions.may_stop:
         beyond = start + jnp.sign(end) * natural_time(y0, field(start, y0))
         horizon = jnp.where(jnp.isinf(end), beyond, end)
+    onset, reach = onsets(field, start, horizon, y0, reads_time and atol is None)
+    disturbed = reads_time or functions.has("event")
     tolerance = Tolerance(
         rtol=jnp.asarray(rtol, y0.dtype),
         atol=atol,
-        depth=jnp.asarray(DEEP if atol is None else SHALLOW, y0.dtype),
-        survey=survey(field, start, horizon, y0, reads_time) if atol is None else None,
+        span=abs(horizon - start).astype(y0.dtype),
+        onset=onset,
+        reach=reach,
         reads_time=reads_time,
+        can_settle=not disturbed,
+        linear=jnp.asarray(has_constant_jacobian(field, start, y0)),
+        implicit=not stepper.tableau.is_explicit,
     )
-    longest, looks = timing.max_dt, timing.max_dt is None and (reads_time or functions.has("event"))
-    if looks:
-        longest = jnp.maximum(abs(end - start) / LOOKS, 4 * time_round_off(start, end))
-    tight = request.length_given and request.length <= _TIGHT_BUDGET
+    # Looking for short features may take a quarter of `max_steps`.
+    looks = min(LOOKS, max(request.length // 4, 1))
+    shortest = jnp.maximum(abs(horizon - start) / looks, 4 * time_round_off(start, horizon))
+    longest = timing.max_dt
+    if longest is None and disturbed:
+        longest = jnp.where(jnp.isinf(end), jnp.inf, shortest)
     return Adaptive(
         t0,
         t1,
@@ -61,5 +68,5 @@ def _adaptive(request: Request, stepper: Stepper, t0: Array, t1: Array, y0: Arra
         longest,
         longest_given=timing.max_dt is not None,
         gives_up=not request.length_given,
-        tries_twice=tight and (looks or atol is None),
+        shortest=jnp.where(shortest > 0, shortest, 1).astype(y0.dtype),
     )

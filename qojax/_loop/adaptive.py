@@ -1,6 +1,5 @@
 """The adaptive clock: PI control and the first step (Hairer, Nørsett and Wanner)."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,8 +13,11 @@ from .._projection.stepper import Outcome, Stepper
 from .._stages.explicit import Interval, Stages
 from .._status import Status
 from .clocks import Clock, Proposal, Verdict, time_round_off
+from .features import overreach
+from .feeding import first_feeding
 from .tangent import Tangent, TangentState
-from .tolerance import SHALLOW, History, Tolerance, mean_square, nudged, squared_error
+from .tolerance import History, Tolerance, mean_square, nudged, squared_error
+from .underflow import Underflow
 
 _SAFETY = 0.9
 _SHRINK, _GROW = 0.2, 10.0
@@ -33,6 +35,7 @@ class Memory(NamedTuple):
     retrying: Array
     forced: Array | None  # how many steps seemed so
     history: History | None
+    underflow: Underflow | None
     tangent: TangentState | None
 
 
@@ -45,7 +48,7 @@ class Adaptive(Clock):
     longest: Array | None
     longest_given: bool = eqx.field(static=True)  # by `max_dt`; otherwise it is a precaution
     gives_up: bool = eqx.field(static=True)  # on a function that is not conserved
-    tries_twice: bool = eqx.field(static=True)  # the second time `sparing_if`
+    shortest: Array  # that a step need be to find a switch
     tangent: Tangent | None = None
 
     def is_valid(self) -> Array:
@@ -56,23 +59,24 @@ class Adaptive(Clock):
             valid &= self.longest > 0
         return valid if self.first_try is None else valid & (jnp.abs(self.first_try) > 0)
 
-    def sparing_if(self, condition: Array) -> "Adaptive":
-        """Without the steps that look for short features and follow decays."""
-        depth, longest = jnp.where(condition, SHALLOW, self.tolerance.depth), self.longest
-        if longest is not None and not self.longest_given:
-            longest = jnp.where(condition, jnp.inf, longest)
-        tolerance = dataclasses.replace(self.tolerance, depth=depth)
-        return dataclasses.replace(self, tolerance=tolerance, longest=longest)
-
     def first_memory(self, stepper: Stepper, y0: Array) -> Memory:
         size = self.first_try
         if size is None:
             size = frozen(self)._first_size(*frozen((stepper, y0)))
         forced = jnp.zeros((), int) if self.gives_up and stepper.conserves else None
-        history = self.tolerance.first_history(y0)
+        history, underflow = None, None
+        if self.tolerance.atol is None:
+            start = frozen((stepper.field, self.t0, y0, self.tolerance.span))
+            history, underflow = History.starting_at(y0, first_feeding(*start)), Underflow.none(y0)
         tangent = None if self.tangent is None else self.tangent.first_state()
         return Memory(
-            abs(size), jnp.zeros((), y0.dtype), jnp.array(False), forced, history, tangent
+            abs(size),
+            jnp.zeros((), y0.dtype),
+            jnp.array(False),
+            forced,
+            history,
+            underflow,
+            tangent,
         )
 
     def propose(self, index: Array, t: Array, memory: Memory) -> Proposal:
@@ -91,17 +95,26 @@ class Adaptive(Clock):
     ) -> Verdict:
         stages = outcome.stages
         sound = outcome.status == Status.SUCCESS.value
-        noise, tangent = None, None
-        beside = nudged(stages, memory.history, self.tolerance.inexact_share(stepper.tableau))
-        if memory.history is not None:
-            noise = abs(stepper.field(stages.times[1], beside) - stages.slopes[1])
-        allowed, history = self.tolerance.allowed(stages, memory.history, noise)
+        beside, tangent = nudged(stages, self.tolerance.rtol), None
+        allowed = self.tolerance.of_size(jnp.maximum(abs(stages.start), abs(stages.y)))
+        reach = overreach(stepper.field, stages, self.shortest)
+        history, underflow, settled, regrown = None, None, False, False
+        if memory.history is not None and memory.underflow is not None:
+            noise, regrown, underflow = memory.underflow.probe(
+                stepper.field, stages, beside, memory.history, self.tolerance.rtol
+            )
+            allowed, history, settled = self.tolerance.allowed(
+                stepper.field, stages, memory.history, noise
+            )
+            # No error estimate follows the rate of an entry that has underflowed.
+            blind = jnp.any(underflow.lost & ~self.tolerance.linear) & ~settled
+            reach = jnp.maximum(reach, blind * abs(stages.h) / (2 * self.shortest))
         estimate = squared_error(stepper.tableau, stages, allowed)
         correction = mean_square(outcome.disturbance * (1 / allowed))
-        error = jnp.maximum(estimate, correction)
+        error = jnp.maximum(jnp.maximum(estimate, correction), reach ** (2 * _error_order(stepper)))
         if self.tangent is not None and memory.tangent is not None:
             of_tangent, tangent = self.tangent.step(
-                stepper, stages, beside, self.tolerance, memory.tangent
+                stepper, stages, beside, self.tolerance, settled, memory.tangent
             )
             error = jnp.maximum(error, of_tangent)
         if known is not None:
@@ -125,6 +138,7 @@ class Adaptive(Clock):
         stuck &= ~accepted | (stages.end != self.t1)
         cause = jnp.where(sound, Status.STEP_TOO_SMALL.value, outcome.status)
         status = jnp.where(stuck, cause, Status.SUCCESS.value)
+        status = jnp.where(accepted & regrown, Status.NON_FINITE.value, status)
         decided = True
         if (forced := memory.forced) is not None:
             forced += correction > _FORCED**2 * estimate
@@ -136,12 +150,14 @@ class Adaptive(Clock):
                 status = jnp.where(hopeless, Status.PROJECTION_FAILED.value, status)
                 forced = jnp.where(suspect, 0, forced)
         log_error = jnp.maximum(log_error, jnp.log(_SMALLEST_PAST_ERROR))
-        after = Memory(size, log_error, ~accepted, forced, history, tangent)
-        if memory.history is not None:
+        after = Memory(size, log_error, ~accepted, forced, history, underflow, tangent)
+        if memory.history is not None and history is not None:
             history = memory.history.after_rejecting(history)
         if memory.tangent is not None and tangent is not None:
             tangent = memory.tangent.after_rejecting(tangent)
-        unmoved = Memory(size, memory.log_error, ~accepted, forced, history, tangent)
+        unmoved = Memory(
+            size, memory.log_error, ~accepted, forced, history, memory.underflow, tangent
+        )
         return Verdict(accepted, status, select(accepted, after, unmoved), decided)
 
     def row_error(self, stepper: Stepper, stages: Stages, memory: Memory) -> Array:
@@ -166,8 +182,8 @@ class Adaptive(Clock):
         """From the first and second derivatives. Every fallback is relative to the span."""
         span = jnp.abs(self.horizon - self.t0)
         sizes = jnp.maximum(abs(y0), 1e-3 * jnp.max(abs(y0)))
-        if self.tolerance.survey is not None:
-            sizes = jnp.maximum(sizes, 1e-3 * self.tolerance.survey.expected * ~jnp.any(y0))
+        if self.tolerance.atol is None:
+            sizes = jnp.maximum(sizes, 1e-5 * self.tolerance.reach * ~jnp.any(y0))
         weights = 1 / self.tolerance.of_size(sizes)
 
         def norm(vector: Array) -> Array:

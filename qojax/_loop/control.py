@@ -1,17 +1,13 @@
-"""Around the loop of an adaptive solve: a tangent when it is differentiated, and a second try."""
+"""Around the loop of an adaptive solve: a tangent when it is differentiated."""
 
 import dataclasses
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .._jax.trees import select
 from .._projection.stepper import Stepper
-from .._status import Status
-from .adaptive import Adaptive
 from .integrate import Plan, integrate
 from .records import Run
 from .tangent import tangent_for
@@ -23,7 +19,7 @@ def integrate_adaptively(stepper: Stepper, plan: Plan, y0: Array, status: Array)
 
 @eqx.filter_custom_jvp
 def _differentiable(inputs: tuple) -> tuple[Run, Any]:
-    return _within_budget(*inputs)
+    return _without_memory(*inputs)
 
 
 @_differentiable.def_jvp
@@ -38,27 +34,12 @@ def _with_a_tangent(primals: tuple, tangents: tuple) -> tuple:
         stepper, plan, y0, status = inputs
         clock = dataclasses.replace(plan.clock, tangent=tangent)
         plan = plan._replace(clock=clock, guided=not plan.settings.forward_only)
-        return _within_budget(stepper, plan, y0, status)
+        return _without_memory(stepper, plan, y0, status)
 
     return eqx.filter_jvp(watched, primals, tangents)
 
 
-def _within_budget(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[Run, Any]:
-    """If the clock's precautions use up `max_steps`, the solve is tried again without them."""
-
-    def attempt(clock: Adaptive, status: Array) -> tuple[Run, Any]:
-        end, saved = integrate(stepper, plan._replace(clock=clock), y0, status)
-        return end._replace(info=end.info._replace(memory=None)), saved
-
-    clock = plan.clock
-    assert isinstance(clock, Adaptive)
-    if not clock.tries_twice:
-        return attempt(clock, status)
-
-    def one_try(wanted: Array, again: Array) -> tuple[Array, tuple]:
-        result = attempt(clock.sparing_if(again), jnp.where(wanted, status, Status.MAX_STEPS.value))
-        return result[0].info.status == Status.MAX_STEPS.value, result
-
-    both = lax.scan(one_try, jnp.array(True), jnp.array([False, True]))[1]
-    first, second = (jax.tree.map(lambda rows, i=i: rows[i], both) for i in (0, 1))
-    return select(second[0].info.status == Status.MAX_STEPS.value, first, second)
+def _without_memory(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[Run, Any]:
+    """Only the clock of a differentiated solve has a tangent, and both must return alike."""
+    end, saved = integrate(stepper, plan, y0, status)
+    return end._replace(info=end.info._replace(memory=None)), saved

@@ -19,8 +19,8 @@ from .._jax.trees import frozen, zeros_for_none
 from .._projection.stepper import Stepper
 from .._stages.explicit import Interval, Stages, explicit_stages
 from .._stages.implicit import SplitField, implicit_stages
-from .survey import Survey
-from .tolerance import History, Tolerance, nudged, squared_error
+from .feeding import Feeding
+from .tolerance import NEGLIGIBLE, History, Tolerance, nudged, squared_error
 
 _UNKNOWN = 1e-20  # squared: the share of the largest entry that one from zero is expected to reach
 _KICK = 1e-2  # of the tolerance
@@ -40,7 +40,9 @@ class Tangent(eqx.Module):
     slope: Traced  # of (t, y, tangent)
 
     def first_state(self) -> TangentState:
-        return TangentState(self.start, History.starting_at(self.start))
+        return TangentState(
+            self.start, History.starting_at(self.start, Feeding.unknown(self.start))
+        )
 
     def step(
         self,
@@ -48,6 +50,7 @@ class Tangent(eqx.Module):
         stages: Stages,
         beside: Array,
         tolerance: Tolerance,
+        settled: Any,
         last: TangentState,
     ) -> tuple[Array, TangentState]:
         """The squared error of the tangent in a step that has these `stages`, and where it ends.
@@ -55,14 +58,14 @@ class Tangent(eqx.Module):
         `beside` is the `nudged` state.
         """
         own = self._stages(stepper, stages, last.vector)
-        off = nudged(own, last.history, tolerance.inexact_share(stepper.tableau))
-        noise = abs(self.slope(own.times[1], beside, off) - own.slopes[1])
         overall = jnp.max(jnp.maximum(last.history.largest, abs(own.y)))
         share = jnp.max(jnp.where(abs(own.y) < abs(stages.y), abs(own.y / stages.y), own.y != 0))
         expected = jnp.maximum(share * abs(stages.y), overall * _UNKNOWN * _UNKNOWN)
-        survey = Survey(jnp.where(self.start == 0, expected, 0), jnp.max(abs(stages.y)), None)
-        tolerance = dataclasses.replace(tolerance, atol=None, survey=survey)
-        allowed, history = tolerance.allowed(own, last.history, noise)
+        onset, reach = jnp.where(self.start == 0, NEGLIGIBLE * expected, 0), jnp.max(abs(stages.y))
+        tolerance = dataclasses.replace(tolerance, atol=None, onset=onset, reach=reach)
+        noise = abs(self.slope(own.times[1], beside, nudged(own, tolerance.rtol)) - own.slopes[1])
+        linear = lambda t, tangent: self.slope(t, stages.states[0], tangent)  # noqa: E731
+        allowed, history, _ = tolerance.allowed(linear, own, last.history, noise, settled)
         # A derivative that does not exist, or overflows, must not cost the solve its value.
         finite = jnp.isfinite(jnp.sum(abs(own.y) + allowed))
         error = jnp.where(finite, squared_error(stepper.tableau, own, allowed), 0)

@@ -1,10 +1,11 @@
 """The error that a step may have in each entry.
 
-Without an `atol` that is a share `rtol` of the entry's own size, plus floors for what no step can
-resolve: the noise in `f`, the round-off of the time, and a rise from nothing, whose relative
-error does not fall with h.
+Without an `atol` that is a share `rtol` of the entry's own size. Two floors keep the steps from
+chasing what they cannot resolve: the round-off that reaches an entry, and a negligible size, which
+only an entry that cannot amplify its error has.
 """
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,50 +16,42 @@ from .._jax.noise import scattered
 from .._linalg.products import larger, weighted_sum
 from .._methods.stability import understatement
 from .._methods.tableau import AdditiveTableau, Tableau
-from .._stages.explicit import Stages
-from .survey import Survey
+from .._stages.explicit import Field, Stages
+from .feeding import Feeding
 
-# Floors are `rtol` times these shares:
-DEEP, SHALLOW = 1e-22, 1e-2  # of an entry's largest size so far
-_IN_A_FIELD = 1e-4  # of the field's largest entry
-_RISING = 1e-8  # of its expected size
-_RISEN = 1e3  # times that floor; below, an entry may be nothing but truncation error
 _NOISE_MARGIN, _NOISE_FADING = 4, 0.75
-_MERE_NOISE = 100  # an entry whose noise is this many tolerances of its largest size
-_ECHOES = 4  # tries over which noise is passed on; more would let it feed itself
+_MOST_NOISE, _MOST_FED = 1e-2, 1e-4  # of the tolerance of the largest entry, and of its feeders
+_DECAYED = 1e-22  # of an entry's largest size
+NEGLIGIBLE = 1e-8  # of the size that it is expected to reach, or had when the state settled
 
 
 class History(NamedTuple):
     """Of each entry, over the steps so far."""
 
     largest: Array
+    unsettled: Array  # its size when the state had last not settled
     noise: Array  # in its slope, lately
     loosest: Array  # tolerance
-    echo: Array  # if it is mere noise, how much: the entries that it feeds have that too
-    tries: Array
+    feeding: Feeding
 
     @classmethod
-    def starting_at(cls, y0: Array) -> "History":
-        zeros = jnp.zeros_like(y0)
-        return cls(abs(y0), zeros, zeros, zeros, jnp.zeros((), jnp.int32))
+    def starting_at(cls, y0: Array, feeding: Feeding) -> "History":
+        return cls(abs(y0), abs(y0), jnp.zeros_like(y0), jnp.zeros_like(y0), feeding)
 
     def after_rejecting(self, step: "History") -> "History":
-        return self._replace(echo=step.echo, tries=step.tries)
+        return self._replace(feeding=step.feeding)
 
 
 class Tolerance(eqx.Module):
     rtol: Array
     atol: Array | None
-    depth: Array  # `DEEP` or `SHALLOW`: how far a decay is followed
-    survey: Survey | None  # unless there is an `atol`
+    span: Array
+    onset: Array  # below this size, an entry has not yet risen from nothing
+    reach: Array  # the most that forcing could add to any entry
     reads_time: bool = eqx.field(static=True)
-
-    def first_history(self, y0: Array) -> History | None:
-        return None if self.atol is not None else History.starting_at(y0)
-
-    def inexact_share(self, tableau: Tableau | AdditiveTableau) -> Array | int:
-        """For `nudged`. A stiff `f` would magnify it, where an implicit step does not."""
-        return self.rtol / 4 if tableau.is_explicit else 0
+    can_settle: bool = eqx.field(static=True)  # neither the time nor an event disturbs it
+    linear: Array  # the entries whose slopes have constant coefficients
+    implicit: bool = eqx.field(static=True)
 
     def of_size(self, size: Array) -> Array:
         """With no floor but `atol`."""
@@ -66,52 +59,58 @@ class Tolerance(eqx.Module):
         relative = jnp.maximum(self.rtol, 4 * precision.eps) * size + 64 * precision.tiny
         return relative if self.atol is None else self.atol + relative
 
-    def allowed(self, stages: Stages, history: History | None, noise: Any) -> tuple[Array, Any]:
-        """Also the history if this step is accepted. `noise` is that of its slopes."""
-        size = larger(abs(stages.start), abs(stages.y))
-        if history is None or self.survey is None:
-            return self.of_size(size), None
-        eps, largest = jnp.finfo(size.dtype).eps, larger(history.largest, size)
-        overall, survey = jnp.max(largest), self.survey
+    def allowed(
+        self, f: Field, stages: Stages, history: History, noise: Array, settled: Any = None
+    ) -> tuple[Array, History, Any]:
+        """Also the history if this step is accepted, and whether the state has settled.
 
-        rising = self.rtol * _RISING * survey.expected
-        has_risen = history.largest >= larger(abs(stages.y), _RISEN * rising)
-        floor = self.rtol * self.depth * history.largest + jnp.where(has_risen, 0, rising)
+        `noise` is that of the slopes.
+        """
+        size, slope = larger(abs(stages.start), abs(stages.y)), stages.slopes[0]
+        largest = larger(history.largest, size)
+        feeding = history.feeding.further(f, stages.times[0], stages.states[0], slope, self.span)
+        # Noise is remembered, since one probe may miss it, but it shrinks with its entry.
+        past = _NOISE_FADING * history.noise * jnp.where(size > 0, abs(stages.y) / size, 1)
+        noise = larger(jnp.where(noise < jnp.inf, noise, 0), past)  # `f` may end at the nudge
+        round_off = self._round_off(stages, noise, feeding, jnp.max(largest))
 
-        def of_noise(noise: Array) -> Array:
-            return jnp.minimum(_NOISE_MARGIN * abs(stages.h) * noise, SHALLOW * self.rtol * overall)
+        # A decay cannot turn if its rate is constant. In a settled state every rate is.
+        decayed = _DECAYED * history.largest
+        if settled is None:
+            rests = self.span * abs(slope) <= jnp.sqrt(self.rtol) * size
+            settled = jnp.all(rests | (size <= decayed + round_off)) & self.can_settle
+        unsettled = jnp.where(settled, history.unsettled, abs(stages.y))
+        negligible = jnp.where(self.linear, decayed, jnp.minimum(decayed, NEGLIGIBLE * unsettled))
+        negligible += jnp.where(history.largest < self.onset, self.onset, 0)
+        allowed = self.of_size(size + negligible) + round_off
+        loosest = larger(history.loosest, allowed)
+        return allowed, History(largest, unsettled, noise, loosest, feeding), settled
 
-        noise = jnp.where(noise < jnp.inf, noise, 0)  # the nudge may leave the domain of `f`
-        echo, tries = of_noise(noise), history.tries + 1
-        passed_on = (echo > _MERE_NOISE * self.rtol * largest) & (tries % _ECHOES != 0)
-        echo, noise = jnp.where(passed_on, echo, 0), larger(noise, _NOISE_FADING * history.noise)
-        floor += of_noise(noise)
-        # A pole must still end the solve, so the time's round-off excuses only so much.
-        floor += jnp.minimum(self._time_noise(stages), self.rtol * larger(overall, survey.reach))
-        if survey.field is not None:
-            share = jnp.maximum(_IN_A_FIELD * self.rtol, 64 * eps)
-            floor += jnp.where(survey.field, share * jnp.max(survey.field * size), 0)
-        allowed = self.of_size(size) + floor
-        return allowed, History(largest, noise, larger(history.loosest, allowed), echo, tries)
-
-    def _time_noise(self, stages: Stages) -> Array:
-        """If `f` does not read the time, its round-off only limits how closely a jump is met."""
-        tick = jnp.finfo(stages.t.dtype).eps * abs(stages.t)
-        tick = jnp.where(self.reads_time | (abs(stages.h) <= 64 * tick), tick, 0)
-        return 4 * tick.astype(stages.h.dtype) * abs(stages.slopes[-1] - stages.slopes[0])
+    def _round_off(self, stages: Stages, noise: Array, fed: Feeding, overall: Array) -> Array:
+        """Of `f`, of the entries that feed each one, and of the time."""
+        eps, h = jnp.finfo(noise.dtype).eps, abs(stages.h)
+        # An implicit step damps noise in a stiff entry. A nudge across a jump is no noise.
+        lasting = jnp.fmin(h, 1 / fed.rates) if self.implicit else h
+        floor = jnp.minimum(_NOISE_MARGIN * lasting * noise, _MOST_NOISE * self.rtol * overall)
+        # It adds up over the entries of a field, and over the links between them.
+        floor += jnp.clip(_MOST_FED * self.rtol, 2 * eps, 2 * eps * len(noise) ** 2) * fed.sizes
+        # If `f` does not read the time, its round-off only limits how closely a jump is met.
+        tick = (jnp.finfo(stages.t.dtype).eps * abs(stages.t)).astype(h.dtype)
+        tick = jnp.where(self.reads_time | (h <= 64 * tick), tick, 0)
+        jump = 4 * tick * reduce(larger, [abs(k - stages.slopes[0]) for k in stages.slopes[1:]])
+        # A pole must still end the solve, so that excuses only so much.
+        return floor + jnp.minimum(jump, self.rtol * larger(overall, self.reach))
 
 
-def nudged(stages: Stages, history: History | None, share: Array | int) -> Array:
-    """The second stage's state, off by round-off and by a `share` of the step, where it moves.
+def nudged(stages: Stages, rtol: Array) -> Array:
+    """The second stage's state, off by round-off and by its error in the step, where it moves.
 
     What that does to a slope is its noise. An entry in which larger terms cancel has no more
     accuracy to give.
     """
     state, move = stages.states[1], abs(stages.y - stages.start)
-    error = 4 * jnp.finfo(state.dtype).eps * abs(state) + share * move
-    moves = (move > 0) | (stages.slopes[1] != 0)
-    error = jnp.where(moves, error, 0) + (0 if history is None else history.echo)
-    return state + error * scattered(state, 0)
+    error = 4 * jnp.finfo(state.dtype).eps * abs(state) + rtol / 4 * move
+    return state + jnp.where((move > 0) | (stages.slopes[1] != 0), error, 0) * scattered(state, 0)
 
 
 def mean_square(weighted: Array) -> Array:
