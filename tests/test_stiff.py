@@ -1,5 +1,7 @@
 """Implicit and IMEX steps, and their stage equations."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,7 @@ import qojax
 from benchmarks import stiff as benchmark
 from qojax import Split, Status, problems
 from qojax._jax.affine import is_affine
+from qojax._jax.rewriting import with_steep_slopes
 from qojax._jax.traced import trace
 from qojax._stages.stage_linear import by_krylov
 
@@ -236,6 +239,68 @@ def test_a_tiny_nonlinear_component_is_solved_beside_a_huge_one():
         )
 
     assert_allclose(final(1e-13), final(1.0), rtol=1e-7)
+
+
+def filling(t, h, q):
+    return q - jnp.sqrt(h)
+
+
+def outflow(h):
+    return jnp.sqrt(jnp.maximum(h, 0))
+
+
+@pytest.mark.parametrize("dtype, error", [(np.float64, 1e-7), (np.float32, 1e-4)])
+def test_tanks_fill_from_empty_and_run_dry(dtype, error):
+    """With s = √h the first has t = -2 s - 2 ln(1 - s); the second is (2 - t/2)² until t = 4."""
+    sol = qojax.solve(filling, (0, 2), dtype(0), args=1, method="ESDIRK436")
+    assert sol.y_final == pytest.approx(0.70796349, abs=error)
+    sol = qojax.solve(lambda t, h, _: -outflow(h), (0, 6), dtype(4), method="ESDIRK436")
+    assert sol.y_final == pytest.approx(0, abs=error)
+
+
+def test_long_fixed_steps_get_past_infinite_slopes():
+    """A start beside the point, a cube root, a stiff root, two tanks that level, one left idle."""
+
+    def f(t, h, _):
+        flow, idle = jnp.sign(h[3] - h[4]) * jnp.sqrt(abs(h[3] - h[4])), jnp.sqrt(h[5])
+        firsts = [filling(t, h[0], 1), -jnp.cbrt(h[1]), 1 - 1e4 * h[2] ** 0.5]
+        return jnp.array([*firsts, -flow, flow, -idle, idle + 1e3 * (1 - h[6])])
+
+    sol = qojax.solve(f, (0, 2), [1e-100, 1, 0, 2, 1, 0, 0], method="ESDIRK436", steps=37)
+    assert_allclose(sol.y_final[0], 0.70796349, 2e-4)
+    assert_allclose(sol.y_final[1:], [0, 1e-8, 1.5, 1.5, 0, 1], 1e-9, 1e-15)
+
+
+def test_a_reaction_of_half_order_leaves_a_dead_core():
+    """u_t = u_xx - √u settles to (√12 - x)⁴ / 144 beside each wall, and to zero between."""
+    x = np.arange(1, 100) / 10
+    f = lambda t, u, _: 100 * jnp.diff(jnp.pad(u, 1, constant_values=1), 2) - outflow(u)
+    sol = qojax.solve(f, (0, 30), 0 * x, method="ESDIRK436", rtol=1e-4, atol=1e-6)
+    assert_allclose(sol.y_final, np.maximum(12**0.5 - np.minimum(x, 10 - x), 0) ** 4 / 144, 0, 2e-4)
+    assert sol.stats.steps + sol.stats.rejected < 500
+
+
+def steep_slopes(t, y, q):
+    """A tank that fills, one that runs dry into a third, a fall with drag, and a power."""
+    root = jax.lax.cond(t >= 0, jnp.cbrt, jnp.zeros_like, y[5])
+    drag, flow = jnp.linalg.norm(y[3:5]) * y[3:5], outflow(y[1])
+    return jnp.array([filling(t, y[0], q), -q * flow, flow, -drag[0], q - drag[1], q - root**1.5])
+
+
+@pytest.mark.parametrize("method, mode", [("ESDIRK436", jax.jacfwd)])
+def test_no_change_passes_an_infinite_slope(method, mode):
+    y0, options = np.array([0, 0.25, 0, 0, 0, 0]), {"method": method, "tuned": False}
+    final = lambda q: qojax.solve(steep_slopes, (0, 2), y0, args=q, **options).y_final
+    speed = np.tanh(2) / 2 + 1 / np.cosh(2) ** 2  # of √q tanh(√q t)
+    assert_allclose(mode(final)(1.0), [1.0987383, 0, -0.25, 0, speed, 1.0987383], 0, 2e-6)
+
+
+def test_a_change_that_meets_an_infinite_slope_is_not_lost():
+    f = trace(lambda t, y: jnp.sqrt(y) + jnp.arccos(1 - y), 0.0, jnp.zeros(3))
+    slope = lambda y, dy: jax.jvp(partial(with_steep_slopes(f), 0.0), (y,), (dy,))[1]
+    assert_allclose(slope(jnp.array([0, 0, 1.0]), jnp.array([0, 1e-200, 2])), [0, np.inf, 3])
+    curvature = jax.jacfwd(slope)(jnp.ones(3), jnp.ones(3))
+    assert_allclose(curvature, -np.eye(3) / 4)
 
 
 def square(t, y, rate):

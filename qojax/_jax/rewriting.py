@@ -1,4 +1,6 @@
-"""Traced functions in forms that compute the same, to round-off, and run faster."""
+"""Traced functions in forms that compute the same, to round-off, and run faster or differentiate
+better.
+"""
 
 import functools
 import math
@@ -6,14 +8,17 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
-from .primitives import apply_equation, avals_of, evaluate, has_known_parameters
+from .primitives import ClosedJaxpr, apply_equation, avals_of, evaluate, has_known_parameters
 from .traced import Traced, trace
 
 _SHORT_AXIS = 8
+_STEEP = "sqrt", "cbrt", "pow", "asin", "acos", "acosh"  # finite where their slope is not
 
 
 def off_the_cpu(function: Traced) -> Traced:
@@ -71,6 +76,63 @@ def _has_modulus(equation: core.JaxprEqn) -> bool:
     if equation.primitive.name == "jit":
         return any(map(_has_modulus, equation.params["jaxpr"].eqns))
     return equation.primitive.name == "abs" and avals_of(equation.invars)[0].dtype.kind == "c"
+
+
+def with_steep_slopes(function: Traced, infinite: bool = True) -> Traced:
+    """Where a slope is infinite, as a square root's is at zero, no change in gives no change out.
+
+    Any other change gives an infinite one, or none if the slope must not be `infinite`.
+    """
+
+    def inside(body: Any) -> Any:
+        if type(body) is tuple:
+            return tuple(map(inside, body))
+        if not isinstance(body, core.Jaxpr | ClosedJaxpr):
+            return body
+        run = jax.make_jaxpr(lambda *operands: evaluate(body, operands, rule, lambda x, _: x))
+        closed = run(*avals_of(getattr(body, "jaxpr", body).invars))
+        return closed if isinstance(body, ClosedJaxpr) else closed.jaxpr
+
+    def rule(equation: core.JaxprEqn, operands: list) -> list:
+        name = equation.primitive.name
+        if name in (*_STEEP, "max", "min") and avals_of(equation.outvars)[0].dtype.kind == "f":
+            return [_guarded(equation, infinite)(*operands)]
+        if _is_steep(equation):
+            params = {key: inside(value) for key, value in equation.params.items()}
+            equation = equation.replace(params=params)
+        return apply_equation(equation, operands)
+
+    return _rewritten(function, rule) if any(map(_is_steep, function.jaxpr.eqns)) else function
+
+
+def _is_steep(equation: core.JaxprEqn) -> bool:
+    name, bodies = equation.primitive.name, core.jaxprs_in_params(equation.params)
+    if name in _STEEP:
+        return not (_power(equation) <= 0 or _power(equation) >= 1)
+    return not name.startswith("custom_") and any(_is_steep(e) for x in bodies for e in x.eqns)
+
+
+def _guarded(equation: core.JaxprEqn, infinite: bool) -> Callable:
+    def plain(*operands: Array) -> Array:
+        return apply_equation(equation, list(operands))[0]
+
+    def change(operands: tuple, place: int, tangent: Array) -> Array:
+        moved = lambda x: plain(*operands[:place], x, *operands[place + 1 :])  # noqa: E731
+        slope = jax.jvp(moved, (operands[place],), (jnp.ones_like(operands[place]),))[1]
+        if equation.primitive.name not in _STEEP:  # in reverse, a bound must stop an infinity
+            return jnp.where(slope == 0, 0, slope * tangent)
+        # Two huge factors overflow on any tangent but zero, and unlike a test they are linear.
+        finite, huge = jnp.isfinite(slope), infinite * jnp.finfo(slope.dtype).max
+        tangent *= jnp.where(finite, slope, jnp.copysign(huge, slope))
+        return tangent * jnp.where(finite, 1, huge)
+
+    def rule(operands: tuple, tangents: tuple) -> tuple[Array, Array]:
+        moving = [pair for pair in enumerate(tangents) if not isinstance(pair[1], SymbolicZero)]
+        return guarded(*operands), functools.reduce(jnp.add, (change(operands, *x) for x in moving))
+
+    guarded = jax.custom_jvp(plain)
+    guarded.defjvp(rule, symbolic_zeros=True)
+    return guarded
 
 
 def _power(equation: core.JaxprEqn) -> float:

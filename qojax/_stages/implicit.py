@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._jax.rewriting import with_steep_slopes
 from .._jax.traced import Traced, trace
 from .._jax.trees import frozen
 from .._linalg.products import combine, weighted_sum
@@ -24,13 +25,14 @@ class SplitField(eqx.Module):
     factors: Any = None  # of a constant Jacobian, for fixed steps
 
     def __call__(self, t: Array, y: Array) -> Array:
-        slope = self.implicit(t, y)
-        return slope if self.explicit is None else slope + self.explicit(t, y)
+        slope = with_steep_slopes(self.implicit)(t, y)
+        return slope if self.explicit is None else slope + with_steep_slopes(self.explicit)(t, y)
 
     def all_implicit(self, t: Array, y: Array) -> "SplitField":
-        if self.explicit is None:
+        if (explicit := self.explicit) is None:
             return self
-        return dataclasses.replace(self, explicit=None, implicit=trace(self, t, y))
+        whole = trace(lambda t, y: self.implicit(t, y) + explicit(t, y), t, y)
+        return dataclasses.replace(self, explicit=None, implicit=whole)
 
 
 def with_factors(
@@ -71,8 +73,9 @@ def implicit_stages(
     h, times = interval.h.astype(y.dtype), [interval.at(c) for c in tableau.c]
 
     def both_slopes(t: Array, state: Array, stiff: Array) -> Array:
-        mild = jnp.zeros_like(stiff) if field.explicit is None else field.explicit(t, state)
-        return jnp.stack([mild, stiff])
+        if field.explicit is None:
+            return jnp.stack([jnp.zeros_like(stiff), stiff])
+        return jnp.stack([with_steep_slopes(field.explicit)(t, state), stiff])
 
     def one_stage(known: _Known, row: tuple) -> tuple[_Known, Array]:
         index, t, weights, own_weight = row
@@ -85,7 +88,8 @@ def implicit_stages(
     slopes = jnp.zeros((tableau.stages, 2, len(y)), y.dtype)
     first = int(implicit_a[0, 0] == 0)  # the first stage with an equation to solve
     if first:
-        slopes = slopes.at[0].set(both_slopes(times[0], y, field.implicit(times[0], y)))
+        stiff = with_steep_slopes(field.implicit)(times[0], y)
+        slopes = slopes.at[0].set(both_slopes(times[0], y, stiff))
     whole = Stage(field.implicit, field.solve, interval.t, h, y, field.structure)
     memory = first_memory(frozen(whole), frozen(field.factors))
     weights = np.stack([explicit_a, np.tril(implicit_a, -1)], axis=-1).astype(y.dtype)

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from .._jax.affine import is_affine
 from .._jax.attach import attach_derivative
+from .._jax.rewriting import with_steep_slopes
 from .._jax.traced import Traced, reads, trace
 from .._jax.trees import frozen, select
 from .._linalg.products import Linear
@@ -61,7 +62,8 @@ class Stage(eqx.Module):
         return _MOST_PASSES if self.solve is None else _MOST_SUPPLIED_PASSES
 
     def linearise(self, y: Array) -> tuple[Array, Linear]:
-        return jax.linearize(partial(self.stiff, self.t), y)
+        """An infinite slope counts as none, so that Newton's method can move off it."""
+        return jax.linearize(partial(with_steep_slopes(self.stiff, infinite=False), self.t), y)
 
     def inverse(self, y: Array, jacobian: Linear) -> Linear:
         """Roughly (I - shift · J)⁻¹: the user's, by its structure, an LU, or a Krylov method."""
@@ -157,17 +159,23 @@ def _newton_step(stage: Stage, last: _Progress) -> _Progress:
 
     def enough(found: Refined) -> Array:
         forced = ~near(found.x) & (largest(found.defect) <= _FORCING * largest(residual))
-        return forced | jnp.all(jnp.abs(found.defect) <= round_off(found.x) + underflow)
+        exact = jnp.all(jnp.abs(found.defect) <= round_off(found.x) + underflow)
+        # With no pass at all the stage would be explicit, however stiff its tiny entries are.
+        return (forced | exact) & ((found.passes > 0) | (largest(residual) == 0))
 
     found = refine(jacobian, stage.shift, inverse, residual, enough, stage.most_passes)
     solved = enough(found)
     close = converged = solved & near(found.x)
+    swings = (jnp.sign(found.x) == -jnp.sign(last.move)) & (abs(found.x) > _SWING * abs(last.move))
 
     def digits_left() -> tuple[Array, Array]:
         """Whether the change of J over the move leaves each entry half its digits, and all."""
         defect = stage.shift * (stage.linearise(y + found.x)[1](found.x) - found.image)
         error = jnp.abs(found.x if matrix_free else inverse(defect))
-        own, exact = jnp.abs(y) + jnp.abs(found.x), jnp.abs(defect) <= round_off(found.x)
+        own, bound = jnp.abs(y) + jnp.abs(found.x), round_off(found.x)
+        # Beside an infinite slope any error seems small, unless the moves enclose the root.
+        trusted = swings | (jnp.abs(defect) <= root_eps * largest(own))
+        exact = (trusted & (error <= bound)) | (jnp.abs(defect) <= bound)
         half, whole = (jnp.all(exact | (error <= share * own)) for share in (root_eps, 4 * eps))
         # A step doubles the digits, so what a second one leaves is the noise of g.
         return close & half, close & (whole | (half & last.close))
@@ -175,26 +183,20 @@ def _newton_step(stage: Stage, last: _Progress) -> _Progress:
     if not affine:
         close, converged = lax.cond(unvmap_any(close), digits_left, lambda: (close, close))
 
+    # Newton's method alone circles an infinite slope. So an entry that swings back goes to where
+    # the secant through its two moves is zero, which for any power law is that point.
+    move = found.x * jnp.where(swings & ~converged, last.move / (last.move - found.x), 1)
     outside = ~jnp.isfinite(largest(residual))  # of the domain of g: go half of the way back
-    move = jnp.where(converged, found.x, _damped(found.x, last.move))
     y = jnp.where(solved, y + move, jnp.where(outside, y - last.move / 2, y))
     move = jnp.where(solved, move, jnp.where(outside, last.move / 2, last.move))
     # An old inverse gets a second chance, as a new one; any other solve that fails is the end.
     slow = ~solved | (found.passes > _MOST_PASSES // 2)
     memory = None if matrix is None else Memory(matrix, slow)
     failed = jnp.where(outside, last.steps == 0, ~solved & fresh)
-    stopped = converged | failed | (last.steps + 1 >= _MOST_NEWTON_STEPS)
+    steps = last.steps + (solved | outside)
+    stopped = converged | failed | (steps >= _MOST_NEWTON_STEPS)
     root = Root(y, slope + found.image)
-    return _Progress(root, move, memory, last.steps + 1, close, converged, stopped)
-
-
-def _damped(move: Array, last: Array) -> Array:
-    """An entry that swings back goes to where the secant through its two moves is zero.
-
-    Newton's method alone circles an infinite slope. For any power law the secant ends on it.
-    """
-    swings = (jnp.sign(move) == -jnp.sign(last)) & (jnp.abs(move) > _SWING * jnp.abs(last))
-    return jnp.where(swings, move * (last / (last - move)), move)
+    return _Progress(root, move, memory, steps, close, converged, stopped)
 
 
 def _refreshed(memory: Memory, stage: Stage, jacobian: Linear) -> Any:
@@ -217,7 +219,7 @@ def _tangent(root: Root, stage: Stage, d_stage: Stage) -> Root:
     stiff = largest(frozen(stage.shift * jacobian(probe))) > _STIFF
     quotient = jnp.where(stiff, carried, 0) / jnp.where(stiff, stage.shift, 1)
     _, change = eqx.filter_jvp(
-        lambda stage, y: stage.stiff(stage.t, y),
+        lambda stage, y: with_steep_slopes(stage.stiff)(stage.t, y),
         (stage, root.y),
         (d_stage, jnp.where(stiff, 0, carried)),
     )
