@@ -1,11 +1,11 @@
-"""Find the structure of the stiff part's Jacobian, from its products with a few vectors.
+"""Find the structure of the stiff part's Jacobian, from what its operations can depend on.
 
-Stage solves refine with the true Jacobian, so a wrong guess could fail a solve but not falsify it.
+Stage solves refine with the true Jacobian, so a wrong one could fail a solve but not falsify it.
 """
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -14,10 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._jax.compile import call_compiled
-from .._jax.noise import scattered
+from .._jax import generic
+from .._jax.compile import compiled_for
+from .._jax.generic import FIXED, GENERIC, TANGENT, Value
+from .._jax.traced import trace
 from .._stages.structures import Banded, Circulant, Diagonal, Structure, View
-from .choices import with_stand_ins
 from .functions import Functions
 from .state import Layout
 
@@ -29,33 +30,58 @@ Product = Callable[[np.ndarray], np.ndarray]
 
 
 def find_structure(
-    functions: Functions, additive: bool, t: Any, start: Callable
+    functions: Functions, additive: bool, t: Any, start: Callable, own: Sequence = ()
 ) -> Structure | None:
-    """`start()` gives the initial state and the parameters."""
-    if functions.layout.size < _SMALLEST or functions.has("f.solve"):
+    """`start()[1]` are the parameters. In a batch, the last have a row in `own` for each member."""
+    layout = functions.layout
+    if layout.size < _SMALLEST or functions.has("f.solve"):
         return None
     with jax.core.eval_context(), np.errstate(all="ignore"):
-        inputs, _ = with_stand_ins((functions, t, *start()))
-        dtype = functions.layout.dtype
+        leaves, tree = jax.tree.flatten((functions, start()[1]))
+        values = [*map(_shared, leaves[: len(leaves) - len(own)]), *map(_over_members, own)]
+        compiled = compiled_for(_product, additive, tree, values)
+        product = lambda x: np.asarray(compiled(x.astype(layout.dtype)), float)  # noqa: E731
+        x = np.random.default_rng(0).uniform(1, 2, layout.size).astype(layout.dtype)
+        try:
+            return _cheapest(_Test(product, x, product(x), float(np.finfo(x.dtype).eps)), layout)
+        except generic.UnknownStructure:
+            return None
 
-        def product(x: np.ndarray) -> np.ndarray:
-            return np.asarray(call_compiled(_product, additive, *inputs, x.astype(dtype)), float)
 
-        x = np.random.default_rng(0).uniform(1, 2, functions.layout.size).astype(dtype)
-        return _cheapest(
-            _Test(product, x, product(x), float(np.finfo(dtype).eps)), functions.layout
-        )
+def _shared(array: Any) -> Value:
+    """An array that is traced has no values yet, and may get any."""
+    abstract = isinstance(array, jax.core.Tracer | jax.ShapeDtypeStruct)
+    if abstract or not getattr(array, "is_fully_addressable", True):
+        return Value(jax.ShapeDtypeStruct(array.shape, array.dtype), GENERIC)
+    return Value(array, FIXED)
 
 
-def _product(
-    additive: bool, functions: Functions, t: Array, y0: Any, parameters: list, x: Array
-) -> Array:
-    """Beside y0, where no entry of J is zero by chance."""
-    stiff, y = functions.field(parameters, implicit=True), functions.layout.flatten(y0)
-    stiff = stiff.implicit if additive else stiff  # pyright: ignore[reportAttributeAccessIssue]
-    size = abs(y) + jnp.where(jnp.any(y), jnp.mean(abs(y)), 1) / 16
-    y += size * abs(scattered(y, 0)) * jnp.where(y > size / 2, -1, 1) / 16
-    return jax.jvp(lambda y: stiff(t, y), (y,), (x,))[1]
+def _over_members(rows: Any) -> Value:
+    """A random combination of the rows has just the zeros and equal entries that all share."""
+    if _shared(rows).kind == FIXED and len(rows):
+        if jnp.all(rows == rows[0]):
+            return Value(rows[0], FIXED)
+        if jnp.issubdtype(rows.dtype, jnp.inexact):
+            weights = np.random.default_rng(0).uniform(1, 2, len(rows)) / len(rows)
+            mean = np.tensordot(weights, jax.vmap(generic.scaled)(rows), 1)
+            return Value(mean.astype(rows.dtype), GENERIC)
+    return _shared(jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype))
+
+
+def _product(additive: bool, tree: Any, values: list[Value], x: Array) -> Array:
+    def product(leaves: list, t: Array, y: Array, x: Array) -> Array:
+        functions, parameters = tree.unflatten(leaves)
+        field = functions.field(parameters, implicit=True)
+        stiff = (field if additive else field.all_implicit(t, y)).implicit
+        return jax.jvp(lambda y: stiff(t, y), (y,), (x,))[1]
+
+    t = jax.ShapeDtypeStruct((), jnp.result_type(float), weak_type=True)
+    traced = trace(product, [value.array for value in values], t, x, x)
+    values = [*map(_shared, traced.constants), *values, _shared(t), _shared(x)]
+    for place, value in enumerate(values):
+        if isinstance(value.array, jax.ShapeDtypeStruct):
+            values[place] = generic.anything(value.array, place)
+    return generic.call(traced.jaxpr, [*values, Value(x, TANGENT)])[0].array
 
 
 class _Test:
