@@ -287,12 +287,22 @@ def steep_slopes(t, y, q):
     return jnp.array([filling(t, y[0], q), -q * flow, flow, -drag[0], q - drag[1], q - root**1.5])
 
 
-@pytest.mark.parametrize("method, mode", [("ESDIRK436", jax.jacfwd)])
+@pytest.mark.parametrize(
+    "method, mode", [("ESDIRK436", jax.jacfwd), (None, jax.jacfwd), (None, jax.jacrev)]
+)
 def test_no_change_passes_an_infinite_slope(method, mode):
     y0, options = np.array([0, 0.25, 0, 0, 0, 0]), {"method": method, "tuned": False}
     final = lambda q: qojax.solve(steep_slopes, (0, 2), y0, args=q, **options).y_final
     speed = np.tanh(2) / 2 + 1 / np.cosh(2) ** 2  # of √q tanh(√q t)
     assert_allclose(mode(final)(1.0), [1.0987383, 0, -0.25, 0, speed, 1.0987383], 0, 2e-6)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_fit_to_the_outflow_of_a_tank_that_starts_empty(dtype):
+    flows = np.linspace(0, 0.8, 9)
+    ts, options = -2 * flows - 2 * np.log1p(-flows), {"observe": lambda t, h, q: jnp.sqrt(h)}
+    result = qojax.fit(filling, ts, flows.astype(dtype), y0=dtype(0), args=dtype(2), **options)
+    assert result.converged and result.args == pytest.approx(1, abs=1e-4)
 
 
 def test_a_change_that_meets_an_infinite_slope_is_not_lost():

@@ -166,6 +166,17 @@ def test_stiff_coupling_that_the_time_or_the_state_switches_on():
     assert sol.stats.steps + sol.stats.rejected < 200
 
 
+@pytest.mark.parametrize("coupling", [1.0, np.eye(100)], ids=["scalars", "matrices"])
+def test_a_batch_whose_first_member_has_no_coupling(coupling):
+    f = qojax.Split(None, lambda t, y, d: jnp.dot(d, ring(y)) - y / 1000)
+    rates, options = np.array([0, 0.5, 1]), {"args_axes": 0, "rtol": 1e-5, "atol": 1e-7}
+    args = np.multiply.outer(rates, coupling)
+    sol = qojax.solve_batch(f, (0, 500), np.tile(HUMP, (3, 1)), args=args, **options)
+    exact = [scipy.linalg.expm(500 * d * ring(np.eye(100))) @ HUMP for d in rates]
+    assert_allclose(sol.y_final, np.exp(-0.5) * np.array(exact), 1e-4, 1e-7)
+    assert np.all(sol.stats.steps + sol.stats.rejected < 200)
+
+
 def test_schrodinger_in_fourier_space_needs_no_solve():
     x, k = np.linspace(-20, 20, 2048, endpoint=False), 2 * np.pi * np.fft.fftfreq(2048, 40 / 2048)
 

@@ -77,7 +77,7 @@ def solve_batch(
         return jax.tree.map(_first_row, y0s), [*parameters, *map(_first_row, own)]
 
     t_span, options["save_at"], each = own_times(t_span, options.get("save_at"), members)
-    request = check_request(functions, t_span, first, members, each is not None, **options)
+    request = check_request(functions, t_span, first, members, each is not None, own, **options)
     times = {} if each is None else each.for_timing(request.timing)
     mesh = _mesh(devices, y0s)
 

@@ -15,7 +15,7 @@ from jax import Array
 
 from .._jax.fingerprint import HoldsATracer, Rules
 from .._jax.primitives import contains
-from .._jax.rewriting import with_plain_moduli
+from .._jax.rewriting import with_plain_moduli, with_steep_slopes
 from .._jax.rounding import term_sizes
 from .._jax.traced import Together, Traced, keyed, obstacle, pieces, reads, together, trace
 from .._jax.trees import record
@@ -86,7 +86,7 @@ class Functions:
     def field(self, parameters: list, implicit: bool) -> Traced | SplitField:
         parts = self.given(parameters, "f")
         if "f" in parts:
-            return SplitField(None, parts["f"], None) if implicit else parts["f"]
+            return SplitField(None, parts["f"], None) if implicit else with_steep_slopes(parts["f"])
         field = SplitField(parts.get("f.explicit"), parts["f.implicit"], parts.get("f.solve"))
         return field if implicit else trace(field, *_examples(self.layout))
 
@@ -134,7 +134,8 @@ class Functions:
         return dataclasses.replace(self, traced=traced, names=names, reading_time=reading)
 
     def observer(self, parameters: list) -> Traced | None:
-        return self.given(parameters, "observe").get("observe")
+        observe = self.given(parameters, "observe").get("observe")
+        return observe and with_steep_slopes(observe)
 
 
 def trace_functions(

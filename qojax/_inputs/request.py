@@ -1,7 +1,7 @@
 """Everything that a solve is asked, checked before anything is compiled."""
 
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -68,6 +68,7 @@ def check_request(
     start: Callable[[], tuple],
     members: int,
     own_times: bool = False,
+    own_args: Sequence = (),
     *,
     method: Tableau | AdditiveTableau | str | None = None,
     projection: Projection | None = None,
@@ -88,7 +89,8 @@ def check_request(
 ) -> Request:
     """`start()` gives the initial state and the parameters of one member.
 
-    With `own_times` each has its own span, and this is the longest.
+    With `own_times` each has its own span, and this is the longest. `own_args` has the last
+    parameters of every member.
     """
     layout = functions.layout
     save_at = "steps" if diagnostics and save_at is None else save_at
@@ -111,7 +113,7 @@ def check_request(
     structure = None
     if not tableau.is_explicit:
         additive = isinstance(tableau, AdditiveTableau)
-        structure = find_structure(functions, additive, timing.t0, start)
+        structure = find_structure(functions, additive, timing.t0, start, own_args)
 
     relaxed = projection._moves_time() and (dissipates or functions.has("conserve"))
     room = make_room(
