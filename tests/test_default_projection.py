@@ -11,7 +11,6 @@ from scipy.integrate import solve_ivp
 
 import qojax
 from qojax import problems
-from qojax._jax.traced import trace
 from qojax._projection.normals import find_normals
 
 
@@ -57,13 +56,13 @@ def test_the_bound_holds_for_bodies_from_other_starts(count):
             assert np.linalg.norm(held.y_final - exact) <= 3 * np.linalg.norm(plain.y_final - exact)
 
 
-def with_constant_entries(system, count=5):
-    """Too many linear invariants for their normals to be found, so widening takes more slopes."""
+def with_constant_entries(system, count=130):
+    """Too long a state for its normals to be found, so widening takes more slopes."""
     shape, own = system.y0.shape, lambda y: y[count:].reshape(shape)
     return system._replace(
         f=lambda t, y, a: jnp.pad(system.f(t, own(y), a).ravel(), (count, 0)),
         conserve=lambda t, y, a: system.conserve(t, own(y), a),
-        y0=np.append(np.arange(1.0, count + 1), system.y0),
+        y0=np.append(np.linspace(1, 2, count), system.y0),
     )
 
 
@@ -85,13 +84,14 @@ def test_the_normals_are_those_of_momentum_in_any_units_and_from_rest(dtype):
     def normals(y0, units):
         f = lambda t, y: (system.f(t, y.reshape(y0.shape) / units, 1.0) * units).ravel()
         span = jnp.array([0.0, 1.0])
-        return find_normals((lambda t, y: f(t, y).astype(dtype), *span, (y0 * units).ravel()))
+        return find_normals(lambda t, y: f(t, y).astype(dtype), *span, (y0 * units).ravel())
 
     for speed, units in [(1, [1, 1]), (0, [1, 1]), (1, [1e6, 1e-3]), (1, [1e-3, 1e3])]:
         y0 = system.y0 * np.array([1, speed])[:, None, None]
-        rows, complete, *_ = normals(y0.astype(dtype), np.array(units, dtype)[:, None, None])
-        assert complete and np.sum(rows**2) == pytest.approx(2)
-        span = np.linalg.qr((np.asarray(rows[:2], float) * np.repeat(units, 8)).T)[0]
+        rows, scales, _, complete = normals(y0.astype(dtype), np.array(units, dtype)[:, None, None])
+        count = 3 if speed else 4  # the centre of mass moves along one line, or not at all
+        assert complete and np.sum(rows**2) == pytest.approx(count)
+        span = np.linalg.qr((np.asarray(rows[:count], float) / scales * np.repeat(units, 8)).T)[0]
         assert_allclose(momenta @ span @ span.T, momenta, atol=100 * np.finfo(dtype).eps)
     assert not normals(np.full_like(y0, np.nan, dtype), np.ones((2, 1, 1), dtype)).complete
 
@@ -104,8 +104,8 @@ def test_the_normals_turn_with_the_parameters_to_second_order():
             flows = jnp.array([y[0] * y[2], 1 + y[3] * y[1] ** 2])
             return jnp.array([flows[0], -flows[0], flows[1], -flows[1]]) / a
 
-        y0 = jnp.array([1.0, 2, 300, 4])
-        rows = find_normals((trace(f, 0.0, y0), jnp.array(0.0), jnp.array(1.0), y0)).rows
+        y0 = jnp.array([1.0, 2, 30, 4])
+        rows = find_normals(f, jnp.array(0.0), jnp.array(1.0), y0).rows
         return rows.T @ rows
 
     def exact(a):

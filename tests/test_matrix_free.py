@@ -30,7 +30,7 @@ def test_local_and_global_invariants_are_held_at_the_plain_error_and_order():
         errors.append(np.linalg.norm(held.y_final - exact))
         assert errors[-1] < 1.5 * np.linalg.norm(plain.y_final - exact)
         assert drift(SPINS, held.ys)[:64].max() < 2e-15 and drift(SPINS, held.ys).max() < 4e-14
-        assert held.stats.orthogonal == held.stats.steps
+        assert held.stats.widened == held.stats.steps and held.stats.orthogonal == 0
     assert np.log2(errors[0] / errors[1]) == pytest.approx(4, abs=0.2)
 
 

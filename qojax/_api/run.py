@@ -62,6 +62,7 @@ def _stats(stepper: Stepper, run: Run) -> Stats:
         ratio = counters.corrected / counters.allowed
         overlong = jnp.where(ratio > _CLEARLY_HARMFUL, ratio, 0)
     along_gradients = stepper.manifold is not None and stepper.strategy._needs_no_jacobian()
+    along_gradients &= not stepper.strategy._widens()
     return Stats(
         steps=info.steps,
         rejected=none if info.rejected is None else info.rejected,

@@ -20,6 +20,11 @@ _STALLED = (
     "guess."
 )
 _FLAT = "Stopped, because no unknown has any effect on the loss here. Try another guess."
+_SENSITIVE = (
+    "Stopped, because the round-off of an unknown changes the model by more than it misses the "
+    "data, so the errors mean nothing. The solution may be chaotic: use `segments`, or a shorter "
+    "record."
+)
 
 
 class Outcome(NamedTuple):
@@ -30,6 +35,7 @@ class Outcome(NamedTuple):
 
 class Curvature:
     norms: np.ndarray  # of the columns of J, for all unknowns
+    eps: float
 
     def step(self, point: Point) -> np.ndarray:
         """The Gauss-Newton step from a point nearby."""
@@ -43,6 +49,9 @@ class Curvature:
     def verdict(self, point: Point, tolerance: float, stalled: bool) -> Outcome:
         if point.value > 0 and not np.any(self.norms):
             return Outcome(point, False, _FLAT)
+        # Values are in units of the data's variance.
+        if np.any(self.norms * abs(point.x) * self.eps > max(np.sqrt(point.value), 1e-2)):
+            return Outcome(point, False, _SENSITIVE)
         if self.is_minimum(point, tolerance):
             return Outcome(point, True, CONVERGED)
         if not stalled:
@@ -61,7 +70,7 @@ class Exact(Curvature):
 
     def __init__(self, objective: Objective, point: Point, chosen: np.ndarray) -> None:
         assert point.jacobian is not None
-        self.chosen, self.norms = chosen, np.zeros_like(point.x)
+        self.chosen, self.norms, self.eps = chosen, np.zeros_like(point.x), objective.eps
         self.norms[objective.free] = np.linalg.norm(point.jacobian, axis=0)
         units = np.where(self.norms[chosen] > 0, self.norms[chosen], 1)
         columns = point.jacobian[:, chosen[objective.free]] / units
@@ -86,7 +95,7 @@ class Diagonal(Curvature):
     def __init__(self, objective: Objective, point: Point) -> None:
         random, sizes = np.random.default_rng(0), objective.sizes(point)
         rows = [objective.probe(point.x, random) for _ in range(_PROBES)]
-        self.norms = np.sqrt(np.mean(np.square(rows), 0))
+        self.norms, self.eps = np.sqrt(np.mean(np.square(rows), 0)), objective.eps
         self._damping = objective.free * point.value / np.where(sizes > 0, sizes, 1) ** 2
 
     def scales(self, caution: float) -> np.ndarray:

@@ -17,9 +17,8 @@ from .._methods import ARK436, BSRK85, DOP853, ESDIRK436, RK44, Tsit5, find_meth
 from .._methods.tableau import AdditiveTableau, Tableau
 from .._projection.invariants import MOST_WITH_JACOBIAN, manifold_through
 from .._projection.normals import repays_finding
-from .._projection.strategies.orthogonal import Orthogonal
 from .._projection.strategies.quasi_orthogonal import LONGEST_FOR_QR, QuasiOrthogonal
-from .._projection.strategies.widening import Widening
+from .._projection.strategies.widening import Widening, slopes_fill
 from .._projection.strategy import Projection
 from .._status import EXPLANATIONS, Status
 from .._warn import warn
@@ -28,7 +27,6 @@ from .functions import Functions
 Method = Tableau | AdditiveTableau
 
 _COSTLY_COUNT = 4  # of invariants: an eager call that stalls then compiles for long, and twice
-_SURELY_FILLED = 4  # entries: an orbit in space has five invariants, and its slopes lie in a plane
 
 
 def choose_method(method: Any, functions: Functions, adaptive: bool) -> Method:
@@ -61,11 +59,9 @@ def choose_method(method: Any, functions: Functions, adaptive: bool) -> Method:
 
 def choose_projection(functions: Functions, tableau: Method) -> Projection:
     count, size = functions.invariant_count, functions.layout.size
-    if count > MOST_WITH_JACOBIAN:
-        return Orthogonal()
     # One invariant is always in reach; so are all, if the slopes have to fill the space.
-    reached = count <= 1 or size <= min(tableau.stages, count + 1, _SURELY_FILLED)
-    enough = _highest_rank(functions) < tableau.stages
+    reached = count <= 1 or (slopes_fill(size, tableau) and size <= count + 1)
+    enough = _highest_rank(functions) < tableau.stages and count <= MOST_WITH_JACOBIAN
     return QuasiOrthogonal() if reached and enough else Widening()
 
 

@@ -57,21 +57,6 @@ def repeat_while(
     return lax.platform_dependent(start, cpu=looped, default=written_out)
 
 
-def computed_if(needed: Array, function: Callable[[], Value], otherwise: Value) -> Value:
-    """`function()` where it is `needed`. A CPU skips it if no member of a batch does.
-
-    It has no reverse mode.
-    """
-    traced = jax.jit(function)  # so that it is traced once
-
-    def skipping() -> Value:
-        # A loop of at most one pass, since the tuned route does not look into branches.
-        once = lambda last: (jnp.array(False), _for_those(needed, traced(), last[1]))  # noqa: E731
-        return lax.while_loop(lambda pair: pair[0], once, (unvmap_any(needed), otherwise))[1]
-
-    return lax.platform_dependent(cpu=skipping, default=lambda: select(needed, traced(), otherwise))
-
-
 def _for_those(some: Array, chosen: Value, otherwise: Value) -> Value:
     """`select`, if `some` holds for a member at least. Outside a batch it then costs nothing."""
     return select(some == unvmap_any(some), chosen, otherwise)

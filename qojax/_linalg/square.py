@@ -24,12 +24,14 @@ def symmetric(entry: Callable[[int, int], Array], size: int) -> Matrix:
     return [[upper[min(i, j), max(i, j)] for j in range(size)] for i in range(size)]
 
 
-def gram_matrix(rows: Float[Array, "l m"]) -> Matrix:
+def gram_matrix(rows: Float[Array, "l m"], images: Array | None = None) -> Matrix:
+    """Return their inner products; or those with their `images` under a symmetric matrix."""
     if len(rows) > MOST_WRITTEN_OUT:
-        return inner_products(rows, rows)
+        return inner_products(rows, rows if images is None else images)
     each, count = list(rows), len(rows)
+    others = each if images is None else list(images)
     pairs = [(i, j) for i in range(count) for j in range(i, count)]
-    gram = dict(zip(pairs, dots([(each[i], each[j]) for i, j in pairs]), strict=True))
+    gram = dict(zip(pairs, dots([(each[i], others[j]) for i, j in pairs]), strict=True))
     return symmetric(lambda i, j: gram[i, j], count)
 
 
@@ -37,12 +39,6 @@ def diagonal(matrix: Matrix) -> Array:
     if isinstance(matrix, list):
         return jnp.stack([row[j] for j, row in enumerate(matrix)])
     return lax.slice_in_dim(matrix.ravel(), 0, None, len(matrix) + 1)
-
-
-def plus_diagonal(matrix: Matrix, added: Array) -> Matrix:
-    if not isinstance(matrix, list):
-        return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + added, matrix)
-    return [[*row[:i], row[i] + added[i], *row[i + 1 :]] for i, row in enumerate(matrix)]
 
 
 def times(matrix: Matrix, vector: Array) -> Array:

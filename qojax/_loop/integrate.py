@@ -76,7 +76,7 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
 
     def body(mode: Mode, index: Array, state: State, info: Info, _: None) -> Advance:
         proposal, known, aim = propose(index, state, info)
-        own, interval = stepper.through(state.levels).after(info.counters), proposal.interval
+        own, interval = stepper.through(state.levels), proposal.interval
         # Where an event ends the step is known only afterwards, and so is its derivative.
         take, over, y = frozen((own, interval, state.y)) if watcher else (own, interval, state.y)
         outcome = take(mode, over, y, info.terms)

@@ -1,4 +1,9 @@
-"""The derivative of a projected point: through the directions, and not through the iterations."""
+"""The derivative of a projected point: through the directions, and not through the iterations.
+
+An equation counts only if one rounding of its G would move the state by less than the step's
+correction did. The others are left to the Runge-Kutta step, which keeps them to its own accuracy.
+At rest that is all of them, and ∇G may be nothing but noise.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,19 +15,21 @@ from equinox.internal import unvmap_any
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from .._jax.hints import stored
-from .._jax.trees import frozen, select, zeros_for_none
+from .._jax.trees import differentiable_if, frozen, select, zeros_for_none
 from .._linalg.gram_schmidt import gram_schmidt, solve_least_norm
-from .._linalg.products import dot, squared_norms
-from .._linalg.square import gram_matrix, inverse_on, solve_on, times
+from .._linalg.products import dot, larger, squared_norms
+from .._linalg.square import diagonal, inverse_on, solve_on, times
 from .equations import Equations, Point, Search
 from .harm import probed_if
-from .lean import freed_directions, has_lean_projection, linearise, to_solve
+from .lean import has_lean_projection, linearise, to_solve
 from .matrix_free import with_matrix_free_derivative
 from .newton import evaluate
-from .problem import NOISE, Counters, Problem, within
+from .problem import NOISE, Counters, Problem
 from .reference import measured
-from .strategy import Paired, orthonormalised
+from .strategy import orthonormalised
+
+# The default leaves out an equation that the slopes reach at less than this cosine.
+_GLANCING = 1e-2
 
 
 class Known(NamedTuple):
@@ -34,39 +41,28 @@ class Known(NamedTuple):
     seldom: bool = False  # few steps come here, so what is short to compile will do
 
 
-def with_derivative(root: Known, problem: Problem) -> Point:
-    if root.terms is None:
-        return root.point._replace(y=with_matrix_free_derivative(root.point.y, problem))
-    return _found(root, problem)
-
-
 @eqx.filter_custom_jvp
-def _found(root: Known, problem: Problem) -> Point:
+def with_derivative(root: Known, problem: Problem) -> Point:
     return root.point
 
 
-@_found.def_jvp
+@with_derivative.def_jvp
 def _through_the_directions(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
     root, fixed = frozen(primals)
     move = (root.point.y - fixed.stages.y) / fixed.scale
-    released, widened, probed = root.counters[:3]
+    released, _, probed = root.counters[:3]
     released = False if released is None else released
     held = ~jnp.logical_and(released, fixed.manifold.invariants.dissipated)
-    # At a double root the weak equation has no derivative, and the flow keeps it anyway.
-    eps = float(jnp.finfo(move.dtype).eps)
-    floor = min(1e4 * eps, 1e-4) if len(held) > 1 else 64 * eps
 
     def along(way: Callable, problem: Problem) -> Point:
-        search, lengths, solve, is_round_off = way(problem, root.terms, move, held, floor)
-        # A move that is round-off has no length to speak of, and its direction is noise.
-        found = root.point, jnp.where(is_round_off, 0, lengths)
-        search = search.unscaled(problem.scale)
-        return _implicit(found, solve, problem.equations, problem.base, search)[0]
+        search, lengths, solve = way(problem, root.terms, move, held)
+        search = problem.with_derivative_if_needed(search.unscaled(problem.scale))
+        return _implicit((root.point, lengths), solve, problem.equations, problem.base, search)[0]
 
-    def point(problem: Problem) -> Point:
-        lean = has_lean_projection(len(fixed.manifold.levels), fixed.strategy)
-        if widened is not None:
-            problem = problem.freed_if(widened if probed is None else widened & ~probed)
+    def projected(problem: Problem) -> Point:
+        if root.terms is None:
+            return root.point._replace(y=with_matrix_free_derivative(root.point.y, problem))
+        lean = has_lean_projection(len(held), fixed.strategy)
         if probed is None:
             return along(_paired if lean else _orthonormal, problem)
         wider = lambda: along(_orthonormal, probed_if(probed, problem))  # noqa: E731
@@ -76,35 +72,50 @@ def _through_the_directions(primals: tuple, tangents: tuple) -> tuple[Point, Poi
         rare = lax.cond(unvmap_any(probed), jax.checkpoint(wider), lambda: root.point)
         return select(probed, rare, along(_paired, problem))
 
+    def point(problem: Problem) -> Point:
+        # Where nothing was corrected, G need not even have a gradient.
+        moved, plain = jnp.any(move != 0), problem.stages.y
+        unmoved = root.point._replace(y=root.point.y + (plain - frozen(plain)))
+        return select(moved, projected(differentiable_if(moved, problem).by_its_rates()), unmoved)
+
     value, change = eqx.filter_jvp(point, (primals[1],), (tangents[1],))
     return value, zeros_for_none(value, change)
 
 
-def _paired(problem: Problem, terms: Array, move: Array, held: Array, floor: float) -> tuple:
-    """The directions, the lengths along them and the linear solve, as straight-line code."""
-    residual, moving, terms, *_, pair = linearise(problem, terms)
-    gradients, paired = frozen(moving), pair()
+def _floors(problem: Problem, terms: Array, move: Array, squared_gradients: Array) -> Array:
+    """Return the squared rate along the directions below which an equation does not count."""
+    eps = float(jnp.finfo(move.dtype).eps)
+    # At a double root the weak equation has no derivative.
+    share = min(1e4 * eps, 1e-4) if len(terms) > 1 else 64 * eps
+    if problem.strategy._widens() and problem.manifold.normals is None:
+        share = _GLANCING**2
+    rounding = NOISE * eps * terms * lax.rsqrt(squared_norms(move))
+    return larger(rounding**2, share * squared_gradients)
+
+
+def _paired(problem: Problem, terms: Array, move: Array, held: Array) -> tuple:
+    """Return the directions, the lengths along them and the linear solve, as straight-line code."""
+    _, gradients, terms, *_, pair = linearise(problem, terms)
+    rows, paired = frozen(gradients * problem.scale), pair()
     active = to_solve(problem, paired.along_gradients) & held
-    if problem.freed is not None and (normals := problem.manifold.normals) is not None:
-        free = freed_directions(normals, moving, gram_matrix(gradients))
-        paired = Paired(*stored(select(problem.freed, free[:2], paired[:2])))
-    floors = floor * squared_norms(gradients * frozen(problem.scale))
-    inverse, active = inverse_on(active, paired.gram, floors)
-    lengths = times(inverse, dot(frozen(paired.search.directions), move))
-    is_round_off = within(jnp.where(held, residual, 0), terms, NOISE)
-    return paired.search, lengths, Partial(solve_on, active), is_round_off
+    whole = squared_norms(rows) if problem.manifold.normals is None else diagonal(paired.gram)
+    inverse, active = inverse_on(active, paired.gram, _floors(problem, terms, move, whole))
+    rows = rows if paired.search.stretches is None else frozen(paired.search.directions)
+    return paired.search, times(inverse, dot(rows, move)), Partial(solve_on, active)
 
 
-def _orthonormal(problem: Problem, terms: Array, move: Array, held: Array, floor: float) -> tuple:
+def _orthonormal(problem: Problem, terms: Array, move: Array, held: Array) -> tuple:
     """The same for any number of invariants, with the reference's pivoted factorisations."""
     start = evaluate(problem.equations, problem.base, jnp.zeros((), int))
     sizes = measured(*frozen((problem, start, terms)))
-    terms = jnp.where(held, sizes.terms, jnp.inf)
+    terms, eps = jnp.where(held, sizes.terms, jnp.inf), float(jnp.finfo(move.dtype).eps)
     step = problem.view(start.point.y, start.residual, start.gradients, terms)
-    search = orthonormalised(problem.search(step), floor)
-    weights = jnp.where(problem.unreachable, 0, 1 / terms)
-    solve = Partial(_least_norm, weights, floor * sizes.squared_gradients)
-    return search, dot(frozen(search.directions), move), solve, within(start.residual, terms, NOISE)
+    search = orthonormalised(problem.search(step), min(1e4 * eps, 1e-4))
+    floors = _floors(problem, jnp.ones_like(terms), move, sizes.squared_gradients)
+    solve = Partial(_least_norm, jnp.where(problem.unreachable, 0, 1 / terms), floors)
+    fixed, at, basis = frozen((problem, start, search))
+    jacobian = fixed.equations.jacobian(at.point, at.gradients, basis.unscaled(fixed.scale))
+    return search, solve(jacobian, dot(jacobian, dot(basis.directions, move))), solve
 
 
 def _least_norm(weights: Array, squared_floors: Array, jacobian: Array, right_side: Array) -> Array:

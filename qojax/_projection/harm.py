@@ -4,9 +4,8 @@ The slopes of a step are nearly parallel, and may reach some combination of the 
 a glancing angle. A small error in it then takes a correction that is longer than the step's error.
 """
 
-import functools
 import math
-from typing import NamedTuple
+from functools import lru_cache, partial
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,35 +13,29 @@ import numpy as np
 from equinox.internal import unvmap_any
 from jax import Array, lax
 
-from .._linalg.products import dot, larger, squared_norms
+from .._jax.trees import frozen
+from .._linalg.products import dot, larger, squared_norms, total
 from .._linalg.square import Matrix, diagonal, solve_on
 from .._methods.tableau import AdditiveTableau, Tableau
+from .many_invariants import linear_maps
 from .problem import Problem
 
 # A correction may be this many times the shortest one, the step's error, or a rounding of y.
 _TIMES_SHORTEST, _TIMES_ERROR, _ROUNDINGS = 3.0, 4.0, 16.0
-# Less where the normals make widening cheap, since the errors of longer corrections can add up.
-_TIMES_SHORTEST_IF_CHEAP = 1.2
-_PROBE = 1e-2  # of each entry's own size
+_PROBE = 0.25  # of the step, for an `f` that has no derivative
 
 
-class Allowance(NamedTuple):
-    """Squared lengths of a correction, in scaled coordinates."""
+def allowance(problem: Problem, residual: Array, gram: Matrix) -> Array:
+    """Return the squared length, in scaled coordinates, up to which a correction does no harm.
 
-    harmless: Array
-    unwidened: Array  # up to this, the step's own slopes will do
-
-
-def allowance(problem: Problem, residual: Array, gram: Matrix) -> Allowance:
-    """`gram` is that of the gradients. Along them lies the shortest correction, to first order."""
+    `gram` is that of the gradients. Along them lies the shortest correction, to first order.
+    """
     active = problem.manifold.independent & ~problem.manifold.linear
     eps = float(jnp.finfo(residual.dtype).eps)
     shortest = dot(residual, solve_on(active, gram, residual, 64 * eps * diagonal(gram)))
     round_off = (_ROUNDINGS * eps) ** 2 * squared_norms(problem.stages.y / problem.scale)
     slight = larger(_TIMES_ERROR**2 * _squared_step_error(problem), round_off)
-    own, normals = _TIMES_SHORTEST, problem.manifold.normals
-    own = own if normals is None else jnp.where(normals.complete, _TIMES_SHORTEST_IF_CHEAP, own)
-    return Allowance(*(larger(times**2 * shortest, slight) for times in (_TIMES_SHORTEST, own)))
+    return larger(_TIMES_SHORTEST**2 * shortest, slight)
 
 
 def _squared_step_error(problem: Problem) -> Array:
@@ -57,7 +50,7 @@ def _squared_step_error(problem: Problem) -> Array:
     return _error_constant(tableau) ** 2 * step * (bend / (step + bend / 4)) ** tableau.order
 
 
-@functools.lru_cache(maxsize=64)
+@lru_cache(maxsize=64)
 def _error_constant(tableau: Tableau | AdditiveTableau) -> float:
     """The error of a step on y' = zy is this times z^(p + 1)."""
     a = tableau.a if isinstance(tableau, Tableau) else tableau.implicit.a
@@ -70,27 +63,34 @@ def probed_if(wanted: Array, problem: Problem) -> Problem:
 
     Where ∇G·f = 0, moving by u changes f by a vector whose part along ∇G is -u·∇²G f. So u = ∇²G f,
     the change of ∇G over the step, reaches G. A constraint has ∇G·f = 0 only on the manifold, and
-    is reached by leaving that along the gradients. Slopes still keep every linear invariant.
+    is reached by leaving that along the gradients. Such changes keep every linear invariant.
     """
     stages, invariants, field = problem.stages, problem.manifold.invariants, problem.field
     assert field is not None
     shape = 2 * len(problem.manifold.levels), len(stages.y)
+    sizes = abs(stages.h) * total(map(abs, stages.slopes)) / len(stages.slopes)
+    tiny = float(jnp.finfo(sizes.dtype).tiny) ** 0.5
+
+    def probe(t: Array, y: Array, slope: Array, move: Array) -> Array:
+        try:  # a quiet part of the state then gets as clear a probe as any other
+            gain = jnp.max(sizes) / larger(tiny, jnp.max(abs(move)))
+            return linear_maps(partial(field, t), y)[0](frozen(gain) * move)
+        except (ValueError, TypeError, NotImplementedError):
+            return field(t, y + _PROBE * move) - slope
 
     def slopes() -> Array:
-        sizes = abs(stages.y) + abs(stages.y - stages.start)
         before = invariants.gradients(stages.t, stages.start)
         turns = sizes * jnp.vstack([invariants.gradients(stages.end, stages.y) - before, before])
-        largest = jnp.max(abs(turns), axis=1, keepdims=True)
-        useful = wanted & (largest > jnp.finfo(largest.dtype).tiny ** 0.5)
-        moves = jnp.where(useful, _PROBE * sizes * turns / jnp.where(useful, largest, 1), 0)
+        largest = frozen(jnp.max(abs(turns), axis=1, keepdims=True))
+        useful = wanted & (largest > tiny)
+        moves = jnp.where(useful, sizes * (turns / jnp.where(useful, largest, 1)), 0)
         # From the stages in turn: at any one of them, f may be blind to a direction.
         turn = np.arange(len(moves)) % len(stages.times)
-        times, states, own = (
-            jnp.stack(x)[turn] for x in (stages.times, stages.states, stages.slopes)
-        )
-        rows = lax.map(lambda at: field(*at), (times, states + moves)) - own
-        return jnp.where(useful, rows, 0)
+        points = [jnp.stack(x)[turn] for x in (stages.times, stages.states, stages.slopes)]
+        rows = lax.map(lambda at: probe(*at), (*points, moves))
+        return jnp.where(useful & jnp.isfinite(rows).all(1, keepdims=True), rows, 0)
 
     rows = lax.cond(unvmap_any(wanted), slopes, lambda: jnp.zeros(shape, stages.y.dtype))
     wider = stages._replace(slopes=[*stages.slopes, *rows])
-    return eqx.tree_at(lambda p: p.stages, problem, wider)
+    parts = lambda p: (p.stages, p.probed)  # noqa: E731
+    return eqx.tree_at(parts, problem, (wider, wanted), is_leaf=lambda x: x is None)

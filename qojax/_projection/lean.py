@@ -7,11 +7,10 @@ included, is for the reference to decide.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._jax.hints import computed_if, repeat_while, runs_alone, stored
+from .._jax.hints import repeat_while, runs_alone, stored
 from .._jax.summing import sums
 from .._jax.trees import frozen, select
 from .._linalg.products import combine, dot, larger, squared_norms
@@ -22,14 +21,12 @@ from .._linalg.square import (
     diagonal,
     gram_matrix,
     inverse_on,
-    plus_diagonal,
     solve_on,
     times,
 )
 from .equations import Point, Search
 from .harm import allowance
 from .invariants import MOST_WITH_JACOBIAN
-from .normals import Normals
 from .problem import (
     ACCUMULATED,
     CONVERGED,
@@ -45,7 +42,6 @@ from .strategy import Lean, Paired, Projection, correction_share, orthonormalise
 
 # Past this relative residual, the size of G's terms at the root may be another.
 _LARGEST_RESIDUAL = 1e-2
-_MARGIN = 1.002  # for what first order misses: within it, the reference decides whether to widen
 _MORE_ITERATIONS = 2, 6  # written out, or in a loop
 
 
@@ -59,10 +55,6 @@ class Linearised(NamedTuple):
     squared_step: Array
     settled: Array  # the residual may stay, if the directions cannot remove it
     pair: Callable[[], Paired]  # finds the strategy's own directions, which not every step needs
-
-    def out_of_reach(self, own: Paired) -> Array:
-        """There is something to correct, and the slopes have too few directions."""
-        return ~(own.exact | self.settled)
 
 
 def linearise(problem: Problem, terms: Array) -> Linearised:
@@ -80,6 +72,10 @@ def linearise(problem: Problem, terms: Array) -> Linearised:
     terms = larger(terms, abs(fixed.equations.target) + visible)
 
     def pair() -> Paired:
+        if manifold.normals is not None:
+            directions = stored(problem.freed(gradients))
+            gram = gram_matrix(rows, frozen(directions))
+            return Paired(Search(directions, None), gram, ~fixed.needs_probes)
         view = problem.view(base.y, residual, gradients, terms)
         share = correction_share(frozen(residual), terms, visible)
         listed_normals = None if dissipated.any() else manifold.listed_normals
@@ -105,14 +101,6 @@ def to_solve(problem: Problem, along_gradients: bool) -> Array:
     return problem.manifold.independent & (along_gradients | ~problem.unreachable)
 
 
-def freed_directions(normals: Normals, gradients: Array, whole: Matrix) -> Paired:
-    """The gradients less their parts along the normals. `whole` is their Gram matrix."""
-    shares = normals.shares(gradients)
-    gram = jax.tree.map(jnp.subtract, whole, gram_matrix(frozen(shares)))
-    rows = stored(gradients - combine(shares, normals.rows))
-    return Paired(Search(rows, None), gram, jnp.array(True))
-
-
 def lean_root(problem: Problem, known_terms: Array) -> Root:
     """The root, without a derivative."""
     linearised = linearise(problem, known_terms)
@@ -122,18 +110,15 @@ def lean_root(problem: Problem, known_terms: Array) -> Root:
     # For a long state Σ |y| overstates its length, by up to √m.
     overstated = min(len(problem.stages.y) ** 0.5, problem.summing_loss**2)
     floors = (terms * (overstated * eps**0.25 / size)) ** 2
-    longest, freed, whole = None, None, gram_matrix(gradients * problem.scale)
-    if problem.manifold.normals is not None:
-        longest = allowance(problem, residual, whole)
-        paired, freed = _own_or_freed(problem, linearised, whole, floors, longest.unwidened)
-    elif not (paired := pair()).along_gradients and (problem.watched or problem.strategy._widens()):
-        longest = allowance(problem, residual, whole)
+    paired, longest, freed = pair(), None, problem.manifold.normals is not None
+    if not (freed or paired.along_gradients) and (problem.watched or problem.strategy._widens()):
+        longest = allowance(problem, residual, gram_matrix(gradients * problem.scale))
     active = to_solve(problem, paired.along_gradients)
     inverse, strong = inverse_on(active, paired.gram, floors)
     usable = jnp.all(diagonal(inverse) * floors < 1) & (paired.exact | paired.along_gradients)
     if longest is not None and not problem.watched:
         # At a glancing angle, mere round-off would take a correction that is too long.
-        usable &= ~(settled & jnp.any(diagonal(inverse) * (eps * terms) ** 2 > longest.unwidened))
+        usable &= ~(settled & jnp.any(diagonal(inverse) * (eps * terms) ** 2 > longest))
     active = strong & usable
     allowed = jnp.where(active, CONVERGED, NOISE / 2) * problem.summing_loss
     modest = within(residual, terms, _LARGEST_RESIDUAL / eps) & (size + terms.sum() < jnp.inf)
@@ -147,11 +132,12 @@ def lean_root(problem: Problem, known_terms: Array) -> Root:
         lambda left: promising & ~within(left, terms, allowed),
     )
 
+    move, scale = point.y - problem.stages.y, problem.manifold.scale
     squared_move = abs(dot(found.lengths, times(paired.gram, found.lengths)))
+    squared_move = squared_norms(move) if freed else squared_move
     proved = modest & within(found.residual, terms, allowed)
     proved &= is_near(squared_move, squared_step, size**2, point.stretch)
     proved &= paired.exact | (squared_move <= (HARMLESS_MOVE * eps * size) ** 2)
-    move, scale = point.y - problem.stages.y, problem.manifold.scale
     root = Root(
         point,
         succeeded=proved,
@@ -160,38 +146,13 @@ def lean_root(problem: Problem, known_terms: Array) -> Root:
         angle=angle_between(gradients[0] * problem.scale / terms[0], move / problem.scale / size),
         iterations=found.iterations.astype(int),
         terms=known_terms,
-        counters=problem.blank_counters,
+        counters=problem.counters(),
     )
     if longest is None:
         return root
     if problem.watched:
-        return root.measured(squared_move, longest.harmless)
-    if freed is None:
-        return root._replace(succeeded=proved & (squared_move <= longest.unwidened))
-    proved &= squared_move <= jnp.where(freed, longest.harmless, longest.unwidened)
-    return root._replace(succeeded=proved, counters=root.counters._replace(widened=freed))
-
-
-def _own_or_freed(
-    problem: Problem, linearised: Linearised, whole: Matrix, floors: Array, longest: Array
-) -> tuple[Paired, Array]:
-    """The directions of a strategy that widens, and whether they are the freed ones."""
-    normals, residual, gradients = problem.manifold.normals, *linearised[:2]
-    assert normals is not None
-
-    def own() -> tuple[tuple, Array]:
-        paired, active = linearised.pair(), to_solve(problem, False)
-        # The squared length of the correction to first order, or less if an equation is weak.
-        least = dot(residual, solve_on(active, plus_diagonal(paired.gram, floors), residual))
-        too_long = least > _MARGIN * longest
-        return paired[:3], linearised.out_of_reach(paired) | (paired.exact & too_long)
-
-    widened, yes = normals.complete & problem.starts_widened, jnp.array(True)
-    # With no normals, the gradients are free as they are.
-    found, harms = computed_if(~widened, own, ((Search(gradients, None), whole, yes), yes))
-    freed = normals.complete & harms
-    free = lambda: freed_directions(normals, gradients, whole)[:3]  # noqa: E731
-    return Paired(*computed_if(freed & (normals.exist | ~widened), free, found)), freed
+        return root.measured(squared_move, longest)
+    return root._replace(succeeded=proved & (squared_move <= longest))
 
 
 class _Iterate(NamedTuple):

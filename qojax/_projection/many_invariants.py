@@ -24,11 +24,11 @@ class ManyInvariants(Invariants):
         return self.function(t, y)
 
     def linear_maps(self, t: Array, y: Array) -> tuple[Callable, Callable]:
-        return _linear_maps(lambda y: self.function(t, y), y)
+        return linear_maps(lambda y: self.function(t, y), y)
 
     def rates(self, t: Array, y: Array, slope: Array) -> Array:
         t = jnp.asarray(t)
-        return _linear_maps(lambda at: self.function(*at), (t, y))[0]((jnp.ones_like(t), slope))
+        return linear_maps(lambda at: self.function(*at), (t, y))[0]((jnp.ones_like(t), slope))
 
     def effects(self, t: Array, y: Array, time: float, sizes: Array, power: int = 1) -> Array:
         return magnitudes(self.function, (t, y), (jnp.full_like(t, time), sizes), power)
@@ -50,8 +50,8 @@ def many_invariants(functions: list[Traced], kinds: tuple, examples: tuple) -> I
     return invariants
 
 
-def _linear_maps(function: Callable, at: Array | tuple) -> tuple[Callable, Callable]:
-    """Both from reverse mode, which is all that a `custom_vjp` has."""
+def linear_maps(function: Callable, at: Array | tuple) -> tuple[Callable, Callable]:
+    """Return J and Jᵀ, both from reverse mode, which is all that a `custom_vjp` has."""
     values, pull = jax.vjp(function, at)
     push = jax.vjp(lambda x: pull(x)[0], jnp.zeros_like(values))[1]
     return lambda change: push(change)[0], lambda x: pull(x)[0]

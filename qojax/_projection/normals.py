@@ -1,9 +1,11 @@
-"""The linear invariants, listed or not, as the directions at right angles to every value of `f`.
+"""The linear invariants of a small state, listed or not, as the directions in which it cannot move.
 
-They are found once for a solve, from slopes near the start. Those may miss a direction, which
-only lengthens a correction, but they cannot lean towards a true normal.
+If c·f is always zero, so is c·A for the Jacobian A of `f`. So the normals of the slopes and of the
+range of A at the start include every linear invariant. They may include more, where a term of `f`
+has yet to act. Each step checks them against its own slopes, and does without them if they fail.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,112 +15,126 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from .._jax.noise import scattered
+from .._jax.traced import Traced, trace
 from .._jax.trees import differentiable_if, frozen, zeros_for_none
-from .._linalg.gram_schmidt import Basis, gram_schmidt
-from .._linalg.products import combine, dots, inner_products, matmul, squared_norms
+from .._linalg.gram_schmidt import gram_schmidt
+from .._linalg.products import combine, dot, dots, inner_products, matmul, squared_norms
 from .._linalg.span import kept_orthonormal, project_on_frame
 from .._linalg.square import MOST_WRITTEN_OUT
-from .._stages.explicit import Field
 
-_MOST_NORMALS = 4
+_MOST_NORMALS = 6  # the momentum and the centre of mass, in space
 # Finding them takes m³ operations. More of that is repaid if every step will need them.
 _LONGEST_STATE, _LONGEST_IF_NEEDED = 64, 128
-_SPARE_SLOPES, _SPREAD = 8, 0.2
-
-Start = tuple[Field, Array, Array, Array]  # f, t0, t1 and y0
+_AHEAD = 0.05  # radians of the solution's turn
+_OCTAVES = 10  # between one scale and the next
 
 
 class Normals(NamedTuple):
-    rows: Float[Array, "k m"]  # orthonormal, or zero
+    rows: Float[Array, "k m"]  # orthonormal or zero, for the state divided by the `scales`
+    scales: Float[Array, " m"]  # 1, but for entries that are in far smaller units than others
+    moving: Bool[Array, " m"]  # the other entries are constant, and need no row
     complete: Bool[Array, ""]  # if not, there are more, and these are of no use
-    exist: Bool[Array, ""]  # some row is not zero; kept, or every step would look again
-    in_use: Bool[Array, ""] | bool = False  # an earlier step needed them
 
-    def shares(self, vectors: Float[Array, "l m"]) -> Float[Array, "l k"]:
-        if len(vectors) > MOST_WRITTEN_OUT:
-            return inner_products(vectors, self.rows)
-        pairs = [(vector, row) for vector in vectors for row in self.rows]
-        return jnp.stack(dots(pairs)).reshape(len(vectors), -1)
+    def suit(self, start: Array, end: Array) -> Array:
+        """Whether they still hold in a step between these states."""
+        eps, move = float(jnp.finfo(end.dtype).eps), (end - start) / self.scales
+        noise = 8 * eps * dot(abs(self.rows), abs(end) / self.scales)
+        level = abs(dot(self.rows, move)) <= noise + eps**0.6 * jnp.sum(abs(move))
+        return self.complete & jnp.all(level) & jnp.all(self.moving | (move == 0))
 
     def removed_from(self, vectors: Float[Array, "l m"]) -> Float[Array, "l m"]:
-        return vectors - combine(inner_products(vectors, self.rows), self.rows)
+        if len(vectors) > MOST_WRITTEN_OUT:
+            return vectors - combine(inner_products(vectors, self.rows), self.rows)
+        shares = jnp.stack(dots([(vector, row) for vector in vectors for row in self.rows]))
+        return vectors - combine(shares.reshape(len(vectors), -1), self.rows)
 
 
 def repays_finding(size: int, needed: bool) -> bool:
     return size <= (_LONGEST_IF_NEEDED if needed else _LONGEST_STATE)
 
 
-def find_normals(start: Start) -> Normals:
-    rows, complete = _found(start)
-    return Normals(rows, complete, jnp.any(rows != 0))
+def find_normals(f: Callable, t0: Array, t1: Array, y0: Array) -> Normals | None:
+    """Return None if JAX cannot differentiate `f`."""
+    for jacobian in (jax.jacrev, jax.jacfwd):
+        try:
+            both = trace(lambda t, y: (f(t, y), jacobian(f, 1)(t, y).astype(y.dtype)), t0, y0)  # noqa: B023
+        except (ValueError, TypeError, NotImplementedError):
+            continue
+        return _found((both, t0, t1, y0))
+    return None
 
 
 @eqx.filter_custom_jvp
-def _found(start: Start) -> tuple[Array, Array]:
-    slopes, units = _slopes(*start)
-    return _normal_to(_basis(slopes).vectors, units)
+def _found(start: tuple) -> Normals:
+    return _normal_to(*_reachable(*start))
 
 
 @_found.def_jvp
-def _at_fixed_rank(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    """As the span of the slopes turns, the normals lose their part inside it."""
-    (start,) = frozen(primals)
-    slopes, units = _slopes(*start)
-    basis = _basis(slopes)
-    rows, complete = _normal_to(basis.vectors, units)
-    moves, scales = _is_smooth(start) & jnp.any(basis.weights != 0), units / jnp.min(units)
+def _at_fixed_rank(primals: tuple, tangents: tuple) -> tuple[Normals, Normals]:
+    """As the reachable directions turn, the normals lose their part inside those."""
+    normals = _found(*frozen(primals))
 
-    def turned(start: Start) -> Array:
-        frame = combine(basis.weights, _slopes(*differentiable_if(moves, start))[0])
-        inside = project_on_frame(frame, rows * scales) / scales
-        return kept_orthonormal(rows - (inside - frozen(inside)))
+    def turned(start: tuple) -> Array:
+        frame, units = _reachable(*differentiable_if(jnp.any(normals.rows != 0), start))
+        shares = _shares(units) / normals.scales
+        inside = project_on_frame(frame, normals.rows * shares) / shares
+        return kept_orthonormal(normals.rows - (inside - frozen(inside)))
 
-    value, change = eqx.filter_jvp(turned, primals, tangents)
-    return (value, complete), (zeros_for_none(value, change), None)
+    rows, change = eqx.filter_jvp(turned, primals, tangents)
+    return normals._replace(rows=rows), Normals(zeros_for_none(rows, change), None, None, None)  # pyright: ignore
 
 
-def _normal_to(frame: Array, units: Array) -> tuple[Array, Array]:
-    """The `frame` is in these `units`, which make all entries of a slope alike in size."""
-    size = len(units)
-    outside = scattered(jnp.broadcast_to(units, (min(_MOST_NORMALS + 1, size), size)), 1)
+def _reachable(both: Traced, t0: Array, t1: Array, y0: Array) -> tuple[Array, Array]:
+    """Return an orthonormal frame of the directions of motion, and the units that it is in.
+
+    The units make all entries alike in size. They are zero for an entry that does not move, and
+    NaN if `f` or its Jacobian is not finite.
+    """
+    slope, jacobian = both(t0, y0)
+    bend = dot(jacobian, slope)
+    # A symmetric start can hide a direction, so look a little way along the solution too.
+    turn = jnp.sqrt(jnp.sum(abs(dot(jacobian, bend))) / jnp.sum(abs(slope)))
+    time = jnp.fmin(_AHEAD / turn, abs(t1 - t0) / 16)
+    time = frozen(jnp.where(time < jnp.inf, jnp.sign(t1 - t0) * time, 0)).astype(t0.dtype)
+    move = time.astype(y0.dtype) * (slope + time.astype(y0.dtype) / 2 * bend)
+    later_slope, later_jacobian = both(t0 + time, y0 + move)
+
+    sizes = frozen(abs(y0) + abs(move) / _AHEAD)
+    sizes = jnp.where(sizes > 0, sizes, jnp.mean(sizes) + ~jnp.any(sizes))
+
+    def reached(last: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        changes = last[0] * last[1] * (jnp.max(sizes) / jnp.max(last[1] + ~jnp.any(last[1])))
+        images = (matmul(changes, matrix.T) for matrix in (jacobian, later_jacobian))
+        rows = jnp.vstack([slope, later_slope, *images])
+        units = frozen(jnp.max(abs(rows), axis=0))
+        # An entry that is only round-off must stay small.
+        noise = jnp.finfo(y0.dtype).eps / _faintest(y0) ** 2 * jnp.sum(units) / jnp.sum(sizes)
+        units = jnp.where(units == 0, 0, units + noise * sizes)
+        rows = jnp.where(units > 0, rows, 0) / jnp.where(units > 0, units, 1)
+        floor = _faintest(y0) ** 2 * jnp.max(squared_norms(frozen(rows)))
+        return (matmul(gram_schmidt(frozen(rows), floor).weights, rows), units), None
+
+    # The second time, only changes that the motion allows go in. That finds what is constant on
+    # this solution alone, as the centre of mass is at zero momentum.
+    return lax.scan(reached, (jnp.eye(len(y0), dtype=y0.dtype), sizes), length=2)[0]
+
+
+def _normal_to(frame: Array, units: Array) -> Normals:
+    moving, count = units > 0, min(_MOST_NORMALS + 1, len(units))
+    outside = moving * scattered(jnp.broadcast_to(units, (count, len(units))), 1)
     for _ in range(2):  # the frame is not quite orthogonal
         outside -= matmul(matmul(outside, frame.T), frame)
     basis = gram_schmidt(outside, _faintest(units) ** 2)
-    rows = gram_schmidt(basis.vectors[:-1] * (jnp.min(units) / units)).vectors
-    return rows, basis.squared_lengths[-1] == 0
+    # Coarse scales stay as they are when the problem changes a little, and so have no derivative.
+    scales = 2 ** (_OCTAVES * jnp.ceil(jnp.log2(_shares(units)) / _OCTAVES))
+    rows = gram_schmidt(basis.vectors[:-1] * scales / _shares(units)).vectors
+    complete = (basis.squared_lengths[-1] == 0) & jnp.all(units < jnp.inf)
+    return Normals(jnp.where(complete, rows, 0), scales, moving, complete)
 
 
-def _is_smooth(start: Start) -> Array | bool:
-    """A derivative that is NaN only away from the solution must not spoil the solution's."""
-    try:
-        slopes = eqx.filter_grad(lambda start: jnp.sum(_slopes(*start)[0]))(start)
-    except (ValueError, TypeError, NotImplementedError):
-        return True  # `f` has no reverse mode
-    return jnp.isfinite(sum(jnp.sum(abs(x)) for x in jax.tree.leaves(slopes)))
-
-
-def _slopes(f: Field, t0: Array, t1: Array, y0: Array) -> tuple[Float[Array, "n m"], Array]:
-    """Each entry divided by its unit, or all zero if one is not finite; also the units.
-
-    Entries shrink, or leave zero the way the flow does, so that they stay where `f` is defined.
-    """
-    count, slope = len(y0) + _SPARE_SLOPES, f(t0, y0)
-    speed, size = (jnp.where(x > 0, x, 1) for x in (jnp.sum(abs(slope)), jnp.sum(abs(y0))))
-    ahead = slope * (size / speed)
-    moves = _SPREAD * jnp.where(abs(y0) < 1e-3 * abs(ahead), ahead, -y0)
-    shares = (1 + scattered(jnp.broadcast_to(y0, (count, len(y0))), 0)) / 2
-    times = t0 + jnp.arange(count, dtype=t0.dtype) / count * jnp.where(jnp.isinf(t1), 1, t1 - t0)
-    rows = lax.map(lambda at: f(*at), (times, y0 + shares * moves))
-    # An entry that is only round-off must stay small.
-    noise = float(jnp.finfo(y0.dtype).eps) / _faintest(y0) ** 2 * abs(y0) * (speed / size)
-    units = frozen(jnp.max(abs(rows), axis=0) + noise)
-    finite = jnp.all(units < jnp.inf)
-    units = jnp.where(finite & (units > jnp.finfo(y0.dtype).tiny ** 0.5), units, 1)
-    return jnp.where(finite, rows / units, 0), units
-
-
-def _basis(rows: Array) -> Basis:
-    return gram_schmidt(rows, _faintest(rows) ** 2 * squared_norms(rows))
+def _shares(units: Array) -> Array:
+    shares = units / jnp.max(units)
+    return jnp.where(shares > jnp.finfo(units.dtype).tiny ** 0.5, shares, 1)
 
 
 def _faintest(like: Array) -> float:

@@ -9,11 +9,13 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from .._jax.rounding import summing_loss
+from .._jax.trees import Tree, frozen
 from .._linalg.products import dot, squared_norms
 from .._methods.tableau import AdditiveTableau, Tableau
 from .._stages.explicit import Field, Stages
 from .equations import Equations, Point, Search
 from .invariants import Manifold
+from .strategies.widening import error_profile, slopes_fill
 from .strategy import Projection, Step
 
 # Residuals are measured in roundings: eps times the size of G's terms, twice the worst error.
@@ -30,7 +32,6 @@ class Counters(NamedTuple):
     released: Array | None = None  # dissipated functions had no root, and were left to fall
     widened: Array | None = None  # the correction left the span of the step's own slopes
     probed: Array | None = None  # for that, it took more values of `f`
-    harmed: Array | None = None  # it was widened for more than round-off
     corrected: Array | None = None  # the length of a correction that was more than round-off
     allowed: Array | None = None  # the length up to which it would do no harm
 
@@ -39,7 +40,7 @@ def blank_counters(manifold: Manifold, strategy: Projection, watched: bool) -> C
     no, length = jnp.array(False), jnp.zeros((), manifold.levels.dtype) if watched else None
     released = no if manifold.invariants.dissipated.any() else None
     widened = no if strategy._widens() else None
-    return Counters(released, widened, widened, widened, length, length)
+    return Counters(released, widened, widened, length, length)
 
 
 class Root(NamedTuple):
@@ -66,8 +67,9 @@ class Problem(eqx.Module):
     stages: Stages
     equations: Equations
     field: Field | None  # for a strategy that widens
-    freed: Array | None  # whether to correct along ∇G, less its part along the normals
+    probed: Array | None  # whether the slopes after those of the stages count
     watched: bool = eqx.field(static=True)  # corrections are measured against what is needed
+    adaptive: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -77,22 +79,48 @@ class Problem(eqx.Module):
         stages: Stages,
         field: Field | None = None,
         watched: bool = False,
+        adaptive: bool = False,
     ) -> None:
         """Conserved: G = G(y0). Dissipated: G = G(y_n) + h Σ b_i dG/dt(Y_i)."""
         self.manifold, self.strategy, self.tableau = manifold, strategy, tableau
-        self.stages, self.watched = stages, watched
-        self.field, self.freed = field if strategy._widens() else None, None
+        self.stages, self.watched, self.adaptive = stages, watched, adaptive
+        self.field, self.probed = field if strategy._widens() else None, None
         invariants, target = manifold.invariants, manifold.levels
         change = jnp.zeros_like(target)
         if invariants.dissipated.any():
-            nodes = zip(tableau.b, stages.times, stages.states, stages.slopes, strict=False)
-            rate = sum(float(b) * invariants.rates(*node) for b, *node in nodes if b)
-            change = jnp.where(invariants.dissipated, stages.h * rate, 0)
+            change = jnp.where(invariants.dissipated, self._quadrature(), 0)
             before = invariants.values(stages.t, stages.start)
             target = jnp.where(invariants.dissipated, before + change, target)
         delay = stages.end - stages.t if strategy._moves_time() else None
         change = change if strategy._relaxes() else None
         self.equations = Equations(invariants, stages.end, target, change, delay)
+
+    def _quadrature(self) -> Array:
+        """Return h Σ b_i dG/dt(Y_i)."""
+        stages, rates = self.stages, self.manifold.invariants.rates
+        nodes = zip(self.tableau.b, stages.times, stages.states, stages.slopes, strict=False)
+        return stages.h * sum(float(b) * rates(*node) for b, *node in nodes if b)
+
+    def by_its_rates(self) -> "Problem":
+        """Return the same equations, with the derivative that a dissipated function has.
+
+        For a true invariant that is the same, as dG/dt is zero whatever is varied. If a parameter
+        or a change of state breaks the invariant, only this one follows the flow.
+        """
+        invariants, stages, own = self.manifold.invariants, self.stages, self.equations
+        if not ((conserved := invariants.of_kind("conserve")).any() and stages.states):
+            return self
+        before, change = invariants.values(stages.t, stages.start), self._quadrature()
+        before, change = before - frozen(before), change - frozen(change)
+        target = jnp.where(conserved, frozen(own.target) + (before + change), own.target)
+        change = None if own.change is None else jnp.where(conserved, change, own.change)
+        equations = Equations(invariants, own.t, target, change, own.delay)
+        return eqx.tree_at(lambda p: p.equations, self, equations)
+
+    def with_derivative_if_needed(self, directions: Tree) -> Tree:
+        """A correction that is within the tolerance stays so when its direction is held fixed."""
+        slight = self.adaptive and self.manifold.corrects_errors and not self.strategy._relaxes()
+        return frozen(directions) if slight else directions
 
     @property
     def base(self) -> Point:
@@ -105,33 +133,50 @@ class Problem(eqx.Module):
     @property
     def unreachable(self) -> Array:
         """Slopes cannot change a linear invariant: its row of the Jacobian would be pure noise."""
-        return self.manifold.linear & (self.strategy.capacity(self.tableau) is not None)
+        by_slopes = self.strategy._widens() or self.strategy.capacity(self.tableau) is not None
+        return self.manifold.linear & by_slopes
 
     @property
     def summing_loss(self) -> float:
         return summing_loss(len(self.stages.y))
 
-    @property
-    def blank_counters(self) -> Counters:
-        return blank_counters(self.manifold, self.strategy, self.watched)
+    def counters(self, probed: Array | bool = False, widened: Array | bool = False) -> Counters:
+        blank = blank_counters(self.manifold, self.strategy, self.watched)
+        if blank.probed is None:
+            return blank
+        widened |= probed | (self.manifold.normals is not None and not self._slopes_fill)
+        return blank._replace(widened=jnp.asarray(widened), probed=jnp.asarray(probed))
 
     @property
-    def starts_widened(self) -> Array:
-        """Once the normals are in use they stay so: changing to and fro would cost accuracy."""
-        normals, too_few = self.manifold.normals, self.manifold.rank >= self.tableau.stages
-        return too_few if normals is None else too_few | (normals.complete & normals.in_use)
+    def _slopes_fill(self) -> bool:
+        return slopes_fill(len(self.stages.y), self.tableau)
 
-    def freed_if(self, wanted: Array) -> "Problem":
-        if self.manifold.normals is None:
-            return self
-        return eqx.tree_at(lambda p: p.freed, self, wanted, is_leaf=lambda x: x is None)
+    @property
+    def needs_probes(self) -> Array:
+        """Whether the default has no use for a try without more slopes."""
+        if (normals := self.manifold.normals) is None:
+            return self.manifold.rank >= self.tableau.stages
+        return ~normals.suit(self.stages.start, self.stages.y)
+
+    def freed(self, gradients: Array) -> Array:
+        """Return the gradients weighted by the error profile, clear of the normals."""
+        normals = self.manifold.normals
+        assert normals is not None
+        scales = normals.scales
+        if self._slopes_fill:  # then this is the paper's P∇G
+            weights = normals.moving
+        else:
+            weights = error_profile(self.tableau, [slope / scales for slope in self.stages.slopes])
+        return scales * normals.removed_from(weights * normals.removed_from(scales * gradients))
 
     def search(self, step: Step) -> Search:
-        if self.freed is None or (normals := self.manifold.normals) is None:
+        if self.manifold.normals is None:
             return self.strategy._search(step)
-        own = lambda: self.strategy._search(step).directions  # noqa: E731
-        rows = lax.cond(unvmap_any(~self.freed), own, lambda: step.gradients)
-        return Search(rows, None).or_else(self.freed, normals.removed_from(step.gradients))
+        rows = self.freed(step.gradients)
+        if (probed := self.probed) is not None:
+            wider = lambda: jnp.where(probed, self.strategy._search(step).directions, rows)  # noqa: E731
+            return Search(lax.cond(unvmap_any(probed), wider, lambda: rows), None)
+        return Search(rows, None)
 
     def view(self, y: Array, residual: Array, gradients: Array, terms: Array) -> Step:
         """What a strategy is shown."""

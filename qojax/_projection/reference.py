@@ -34,7 +34,7 @@ def reference_root(problem: Problem) -> Root:
     terms = manifold.terms_at(equations.t, stages.y)
     sizes = measured(problem, start, terms)
     unit, dissipated = sizes.inverse_state, manifold.invariants.dissipated
-    counters = problem.blank_counters
+    counters = problem.counters()
 
     def judged(found: Iterate, released: Array) -> Root:
         move, step = (found.point.y - stages.y) * unit, (stages.y - stages.start) * unit
@@ -104,7 +104,8 @@ def _in_rounds(problem: Problem, start: Iterate, sizes: Sizes) -> Iterate:
     """
     strategy, several = problem.strategy, len(start.residual) > 1
     renews, eps = several or strategy._moves_time(), jnp.finfo(start.residual.dtype).eps
-    ends = abs(problem.stages.start) + abs(problem.stages.y)
+    moves = jnp.any(jnp.stack(problem.stages.slopes) != 0, axis=0)
+    ends = jnp.where(moves, abs(problem.stages.start) + abs(problem.stages.y), 0)
     shares = ends / problem.scale * sizes.inverse_state
 
     def one_round(state: _Round) -> _Round:

@@ -64,6 +64,7 @@ class Stepper(eqx.Module):
     watched: bool = eqx.field(static=True)  # corrections are measured against what is needed
     lean_only: bool = eqx.field(static=True)  # a step that it cannot decide ends the solve
     open_ends: bool = eqx.field(static=True)  # `f` may jump at either end of a step
+    adaptive: bool = eqx.field(static=True)
     seldom: bool = eqx.field(static=True, default=False)  # it replays only the few hard steps
 
     @property
@@ -112,13 +113,6 @@ class Stepper(eqx.Module):
             return self
         return dataclasses.replace(self, manifold=self.manifold._replace(levels=levels))
 
-    def after(self, counted: Counters | None) -> "Stepper":
-        if self.manifold is None or self.manifold.normals is None:
-            return self
-        assert counted is not None and counted.harmed is not None
-        normals = self.manifold.normals._replace(in_use=counted.harmed > 0)
-        return dataclasses.replace(self, manifold=self.manifold._replace(normals=normals))
-
     def opened(self, interval: Interval, y: Array) -> Interval:
         eps = max(float(jnp.finfo(x.dtype).eps) for x in (interval.t, y))
         return interval.open_at_both_ends(eps) if self.open_ends else interval
@@ -166,7 +160,8 @@ class Stepper(eqx.Module):
     def _problem(self, stages: Stages) -> Problem:
         assert self.manifold is not None
         stages = with_extra_slopes(self.field, self.tableau, stages, self.strategy._extra_slopes())
-        return Problem(self.manifold, self.strategy, self.tableau, stages, self.field, self.watched)
+        how = self.field, self.watched, self.adaptive
+        return Problem(self.manifold, self.strategy, self.tableau, stages, *how)
 
     def _stages(self, interval: Interval, y: Array) -> Stages:
         interval = self.opened(interval, y)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._jax.trees import frozen
 from .._methods.tableau import AdditiveTableau
 from .._stages.explicit import Stages
 from ._projector import Projector
@@ -30,19 +31,23 @@ class _Integers(eqx.Module):
         return self.values.astype(self.dtype)
 
 
+# Zero, with the derivative of its argument. A solve that is not differentiated skips that.
+_derivative_of = jax.custom_jvp(lambda values: jnp.zeros_like(values))
+_derivative_of.defjvp(lambda values, changes: (values[0] - frozen(values[0]), changes[0]))
+
+
 def dense_info(projector: Projector, stages: Stages, y: Array, sound: Array) -> dict[str, Any]:
     """What `Interpolation` keeps of a step whose projected result is `y`."""
-    invariants, rates = projector.manifold.invariants, None
-    if invariants.dissipated.any():
-        nodes = stages.times, stages.states, stages.slopes[: len(stages.states)]
-        rates = jax.vmap(invariants.rates)(*map(jnp.stack, nodes))
+    invariants = projector.manifold.invariants
+    nodes = stages.times, stages.states, stages.slopes[: len(stages.states)]
+    rates = jax.vmap(invariants.rates)(*map(jnp.stack, nodes))
     return {
         "stored": jax.tree.map(_Integers.wrap, projector),
         "start": stages.start,
         "unprojected": stages.y,
         "end": y,
         "slopes": jnp.stack(stages.slopes),
-        "rates": rates,
+        "rates": rates if invariants.dissipated.any() else _derivative_of(rates),
         "sound": sound,
     }
 
@@ -57,7 +62,7 @@ class Interpolation(diffrax.AbstractLocalInterpolation):
     unprojected: Array
     end: Array
     slopes: Array
-    rates: Array | None  # dG/dt at the stages, if any function is dissipated
+    rates: Array  # dG/dt at the stages
     sound: Array
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Any:
@@ -98,17 +103,18 @@ class Interpolation(diffrax.AbstractLocalInterpolation):
 
     def _projector_at(self, t: Any, y: Array) -> Projector:
         """Each dissipated function is held at the interpolant of its own values and rates."""
-        if self.rates is None:
-            return self.projector
         manifold = self.projector.manifold
         invariants = manifold.invariants
         before = invariants.values(self._time(self.t0), self.start)
         change = invariants.values(self._time(self.t1), self.end) - before
         values = before + self._interpolate(t, jnp.zeros_like(change), change, self.rates)
         sizes = invariants.term_sizes(self._time(t), y)
+        # A conserved function takes only its derivative from there, as in `Problem.by_its_rates`.
+        levels = frozen(manifold.levels) + _derivative_of(values)
+        levels = jnp.where(invariants.of_kind("conserve"), levels, manifold.levels)
         manifold = manifold._replace(
-            levels=jnp.where(invariants.dissipated, values, manifold.levels),
-            first_terms=jnp.where(invariants.dissipated, sizes, manifold.first_terms),
+            levels=invariants.where_dissipated(values, levels),
+            first_terms=invariants.where_dissipated(sizes, manifold.first_terms),
         )
         held = dataclasses.replace(invariants, kinds=(("enforce", len(values)),))
         manifold = manifold._replace(invariants=held)
