@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from jax.scipy.special import erf
 
 import qojax
 
@@ -138,3 +139,84 @@ def test_values_and_derivatives_are_within_the_tolerance(name, seed):
     solution, errors = _errors(SETUPS[name], seed)
     assert solution.ok  # a failure would be no wrong answer, but none of these needs to fail
     assert errors.max() <= MULTIPLE
+
+
+def _draw_quiet(seed, dtype):
+    """Each part may be absent, so that the steps for one do not happen to serve the others."""
+    random = np.random.default_rng(seed)
+    decades = lambda low, high, *shape: 10 ** random.uniform(low, high, shape)
+    single, maybe = dtype is np.float32, lambda value: random.choice([0, value])
+    parameters = random.uniform(0.5, 2, 3).astype(dtype)
+    fixed = {
+        "units": decades(-3, 3, 4) if single else decades(-20, 20, 4),
+        "span": decades(-3, 3),
+        "depth": maybe(random.uniform(0, 25 if single else 250)),
+        "rate": maybe(decades(0, 3)),
+        "start": random.choice([0, 1, 1 - 1e-9, random.random()]) * float(parameters[1]) ** 0.5,
+        "place": random.uniform(0.05, 0.95),
+        "width": decades(-2 if single else -5, -1),
+    }
+    return fixed, parameters
+
+
+def _quiet_field(t, y, args):
+    """A clock, a decay that grows back, an approach to √level, and a bump that the clock passes."""
+    fixed, (depth, level, height) = args
+    clock, dipping, settling, _ = y / fixed["units"]
+    slopes = (
+        1,
+        4 * depth * fixed["depth"] * (2 * clock - 1) * dipping,
+        fixed["rate"] * (level - settling**2),
+        height / fixed["width"] * jnp.exp(-(((clock - fixed["place"]) / fixed["width"]) ** 2)),
+    )
+    return jnp.array(slopes) * fixed["units"] / fixed["span"]
+
+
+def _quiet_exact(fixed, parameters, s=FRACTIONS):
+    (depth, level, height), start = parameters, fixed["start"]
+    root, passed = jnp.sqrt(level), lambda s: erf((s - fixed["place"]) / fixed["width"])
+    rise = jnp.tanh(fixed["rate"] * root * s)
+    dipping = jnp.exp(4 * depth * fixed["depth"] * s * (s - 1))
+    settling = root * (start + root * rise) / (root + start * rise)
+    bumped = 1 + height * np.sqrt(np.pi) / 2 * (passed(s) - passed(0))
+    return jnp.stack([s, dipping, settling, bumped], 1)
+
+
+@functools.cache
+def _compiled_quiet(setup):
+    def solved(fixed, parameters):
+        y0 = (jnp.array([0, 1, fixed["start"], 1]) * fixed["units"]).astype(setup.dtype)
+        times = fixed["span"] * FRACTIONS
+        options = {"args": (fixed, parameters), "save_at": times, "throw": False}
+        solution = qojax.solve(_quiet_field, (0, times[-1]), y0, **options)
+        return solution.ys / fixed["units"], solution
+
+    def both(fixed, parameters):
+        exact = functools.partial(_quiet_exact, fixed)
+        expected = jax.jacfwd(exact)(parameters.astype(float)), exact(parameters.astype(float))
+        if setup.mode == "none":
+            return None, solved(fixed, parameters)[1], *expected
+        return *getattr(jax, setup.mode)(solved, 1, has_aux=True)(fixed, parameters), *expected
+
+    return jax.jit(both)
+
+
+QUIET_SETUPS = {
+    "values only": Setup(False, "none"),
+    "reverse": Setup(False, "jacrev"),
+    "float32": Setup(False, "jacfwd", dtype=np.float32),
+}
+
+
+@pytest.mark.parametrize("name", QUIET_SETUPS)
+@settings(max_examples=CASES // len(SETUPS))
+@given(seed=st.integers(0, 2**32))
+def test_regrowth_settling_and_features_of_the_state(name, seed):
+    setup = QUIET_SETUPS[name]
+    fixed, parameters = _draw_quiet(seed, setup.dtype)
+    jacobian, solution, exact_jacobian, exact = _compiled_quiet(setup)(fixed, parameters)
+    allowed = MULTIPLE * (1e-8 if setup.dtype is np.float64 else 1e-5) * np.array(exact)
+    assert solution.ok and np.all(abs(solution.ys / fixed["units"] - exact) <= allowed)
+    if jacobian is not None:
+        allowed[:, 1] *= 1 + fixed["depth"]
+        assert np.all(abs(jacobian - exact_jacobian) <= allowed[..., None])

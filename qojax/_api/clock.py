@@ -7,7 +7,7 @@ from .._inputs.request import Request
 from .._jax.trees import frozen
 from .._loop.adaptive import Adaptive
 from .._loop.clocks import BrokenGrid, Clock, Grid, Stride, count_steps, time_round_off
-from .._loop.survey import LOOKS, has_constant_jacobian, natural_time, onsets
+from .._loop.survey import LOOKS, linear_entries, natural_time, onsets
 from .._loop.tolerance import Tolerance
 from .._projection.stepper import Stepper
 
@@ -50,7 +50,7 @@ def _adaptive(request: Request, stepper: Stepper, t0: Array, t1: Array, y0: Arra
         reach=reach,
         reads_time=reads_time,
         can_settle=not disturbed,
-        linear=jnp.asarray(has_constant_jacobian(field, start, y0)),
+        linear=jnp.asarray(linear_entries(field, start, y0)),
         implicit=not stepper.tableau.is_explicit,
     )
     # Looking for short features may take a quarter of `max_steps`.

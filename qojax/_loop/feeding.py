@@ -29,6 +29,11 @@ class Feeding(NamedTuple):
         zeros = jnp.zeros_like(y)
         return cls(zeros, zeros, zeros, jnp.zeros((), jnp.int32))
 
+    def underflow(self, h: Array) -> Array:
+        """The error of a step in which states and slopes too small for floats become zero."""
+        precision = jnp.finfo(h.dtype)
+        return precision.tiny * (1 + abs(h) + jnp.fmin(abs(h) * self.rates, 1 / precision.eps))
+
     def further(self, f: Field, t: Array, y: Array, slope: Array, span: Array) -> "Feeding":
         """Nudge the entries found so far, and see which slopes respond."""
         own, starts = jnp.where(slope != 0, abs(y), 0), ~jnp.any(self.found)

@@ -2,16 +2,18 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._jax.affine import is_affine
-from .._jax.traced import reads, trace
+from .._jax.traced import Traced, pieces, reads, trace
 from .._stages.explicit import Field
+from .._stages.implicit import SplitField
 from .tolerance import NEGLIGIBLE
 
 # A feature 1% of the span wide holds one of this many equally spaced times.
 LOOKS = 128
-_LONG = 100
+_LONG, _MOST_PIECES = 100, 64
 _UNKNOWN = 1e-16  # squared: an entry that starts at zero is expected to reach this share of others
 
 
@@ -32,10 +34,17 @@ def onsets(f: Field, t0: Array, t1: Array, y0: Array, reads_time: bool) -> tuple
     return jnp.where(y0 == 0, NEGLIGIBLE * expected, 0), span * jnp.max(forcing + abs(first))
 
 
-def has_constant_jacobian(f: Field, t: Array, y: Array) -> bool:
-    if not is_affine(trace(f, t, y)):
-        return False
-    return not reads(trace(lambda t, x: jax.jvp(lambda y: f(t, y), (x,), (x,))[1], t, y).jaxpr, -2)
+def linear_entries(f: Traced | SplitField, t: Array, y: Array) -> np.ndarray:
+    """Those whose slopes are sure to be linear in the state, with constant coefficients."""
+    if isinstance(f, SplitField):
+        return np.all([linear_entries(g, t, y) for g in (f.explicit, f.implicit) if g], axis=0)
+
+    def is_linear(piece: Traced) -> bool:
+        product = lambda t, x: jax.jvp(lambda y: piece(t, y), (x,), (x,))[1]  # noqa: E731
+        return is_affine(piece) and not reads(trace(product, t, y).jaxpr, -2)
+
+    parts = pieces(f, _MOST_PIECES)
+    return np.repeat([is_linear(part) for part in parts], [part.shapes.size for part in parts])
 
 
 def natural_time(y: Array, slope: Array) -> Array:

@@ -60,6 +60,7 @@ class Tangent(eqx.Module):
         own = self._stages(stepper, stages, last.vector)
         overall = jnp.max(jnp.maximum(last.history.largest, abs(own.y)))
         share = jnp.max(jnp.where(abs(own.y) < abs(stages.y), abs(own.y / stages.y), own.y != 0))
+        share = jnp.maximum(share, jnp.finfo(share.dtype).eps ** 2)
         expected = jnp.maximum(share * abs(stages.y), overall * _UNKNOWN * _UNKNOWN)
         onset, reach = jnp.where(self.start == 0, NEGLIGIBLE * expected, 0), jnp.max(abs(stages.y))
         tolerance = dataclasses.replace(tolerance, atol=None, onset=onset, reach=reach)
@@ -69,9 +70,11 @@ class Tangent(eqx.Module):
         # A derivative that does not exist, or overflows, must not cost the solve its value.
         finite = jnp.isfinite(jnp.sum(abs(own.y) + allowed))
         error = jnp.where(finite, squared_error(stepper.tableau, own, allowed), 0)
-        # A tangent that came to rest, to the last bit, would no longer show an unstable step.
-        kick = jnp.maximum(_KICK * tolerance.rtol, 4 * jnp.finfo(own.y.dtype).eps)
-        after = TangentState(own.y * (1 + kick * scattered(own.y, 0)), history)
+        # A tangent at rest to the last bit would not show an unstable step. One that shows it gets
+        # no kick, which could cancel its growth.
+        kick = jnp.maximum(_KICK * tolerance.rtol, 4 * jnp.finfo(own.y.dtype).eps) * abs(own.y)
+        kick *= (abs(own.h * own.slopes[0]) <= kick) * scattered(own.y, history.feeding.tries)
+        after = TangentState(own.y + kick, history)
         return error, jax.tree.map(lambda new, old: jnp.where(finite, new, old), after, last)
 
     def _stages(self, stepper: Stepper, stages: Stages, vector: Array) -> Stages:

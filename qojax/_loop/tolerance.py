@@ -92,6 +92,7 @@ class Tolerance(eqx.Module):
         # An implicit step damps noise in a stiff entry. A nudge across a jump is no noise.
         lasting = jnp.fmin(h, 1 / fed.rates) if self.implicit else h
         floor = jnp.minimum(_NOISE_MARGIN * lasting * noise, _MOST_NOISE * self.rtol * overall)
+        floor += 64 * fed.underflow(h)
         # It adds up over the entries of a field, and over the links between them.
         floor += jnp.clip(_MOST_FED * self.rtol, 2 * eps, 2 * eps * len(noise) ** 2) * fed.sizes
         # If `f` does not read the time, its round-off only limits how closely a jump is met.

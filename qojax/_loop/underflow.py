@@ -25,8 +25,11 @@ class Underflow(NamedTuple):
 
         The call of `f` that measures noise, at `beside`, also measures the rates of lost entries.
         """
-        eps, tiny = jnp.finfo(beside.dtype).eps, jnp.finfo(beside.dtype).tiny
-        least, back = tiny / jnp.maximum(rtol, eps), eps * history.largest
+        eps = jnp.finfo(beside.dtype).eps
+        least, back = (
+            history.feeding.underflow(stages.h) / jnp.maximum(rtol, eps),
+            eps * history.largest,
+        )
         size = abs(stages.start)
         lost = (self.lost & (size <= back)) | ((size < least) & (least < eps * back))
         # What comes back although `f` would keep it at zero has grown from its own error.
