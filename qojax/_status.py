@@ -19,6 +19,7 @@ class Status(enum.IntEnum):
     MAX_EVENTS = 10
     ENDLESS_EVENTS = 11
     NOT_CONSERVED = 12
+    UNRESOLVED_JUMP = 13
 
 
 # Inside the time loop only.
@@ -78,6 +79,12 @@ EXPLANATIONS = {
         "solution wrong; `stats.defect` shows which. Correct the function; if it decays or is "
         "driven, list it under `dissipate`; to hold it anyway, give "
         "qojax.Invariant(G, enforce=True)."
+    ),
+    Status.UNRESOLVED_JUMP: (
+        "The derivative cannot be followed across a jump in `f`. Either `f` points at its switch "
+        "from both sides, as when dry friction sticks, or it jumps hundreds of times in a step: "
+        "smooth the jump, or give `f` the motion along the switch. With fixed steps and "
+        "`dense=True`, list the jump under `breaks` or `event`."
     ),
 }
 

@@ -172,6 +172,69 @@ def test_a_function_that_jumps_in_single_precision_with_implicit_stages():
     assert_allclose(solution.t_final, np.log(2), rtol=1e-5)
 
 
+def flying(t, y, args):
+    return jnp.array([y[1], 0 * y[1]])
+
+
+@pytest.mark.parametrize("steps", [{"dt": 30.0}, {}], ids=["fixed", "adaptive"])
+def test_distances_and_absolute_values_are_not_stepped_over(steps):
+    events = [
+        lambda t, y, at: abs(y[0] - at) - 1,
+        lambda t, y, at: jnp.linalg.norm(jnp.array([y[0] - at - 100, 0.6])) - 1,
+        lambda t, y, at: jnp.min(abs(y[0] - at - np.array([200, 203, 207]))) - 0.5,
+    ]
+    crossings = [[-1, 1], [99.2, 100.8], [199.5, 200.5, 202.5, 203.5, 206.5, 207.5]]
+    events = [Event(g, terminal=False) for g in events]
+    for at in (50.0, *np.random.default_rng(0).uniform(10, 700, 20)):
+        solution = qojax.solve(flying, (0, 1000), [0, 1], args=at, event=events, **steps)
+        for records, expected in zip(solution.events, crossings, strict=True):
+            assert_allclose(records.ts - at, expected, rtol=1e-11)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_sawtooth_timer_gives_every_dose(dtype):
+    dose = Event(lambda t, y, _: t % 1 - 0.5, 1, False, lambda t, y, _: y + 1)
+    for end in (240, 128, 2560):
+        solution = qojax.solve(lambda t, y, _: -0.1 * y, (0, end), dtype(0), event=dose)
+        assert_allclose(solution.events[0].ts, np.arange(end) + 0.5, rtol=1e-6)
+        assert_allclose(solution.y_final, np.exp(-0.05) / (1 - np.exp(-0.1)), rtol=1e-4)
+
+
+@pytest.mark.parametrize(("direction", "steps"), [(-1, {}), (0, {"dt": 0.3})])
+def test_a_reset_sets_off_a_contact_that_rests_on_its_root(direction, steps):
+    def contact(i):
+        swap = lambda t, y, _: y.at[1, i : i + 2].set(y[1, i : i + 2][::-1])
+        return Event(lambda t, y, _: y[0, i + 1] - y[0, i] - 1, direction, False, swap)
+
+    for y0, expected in (
+        ([[-2, 0, 1], [1, 0, 0]], [-1, 0, 5]),
+        ([[-2, 0, 2], [1, 0, -1]], [-5, 0, 5]),
+        ([[-1.9, 0.1, 1.1], [1.3, 0.3, 0.3]], [0.6, 1.6, 6.6]),
+    ):
+        events = [contact(0), contact(1)]
+        solution = qojax.solve(flying, (0, 5), np.array(y0, float), event=events, **steps)
+        assert_allclose(solution.y_final[0], expected, atol=1e-12)
+
+
+@STEPPING
+def test_a_ball_at_rest_does_not_fall_through_its_floor(steps):
+    options = {"event": Event(above, -1, False, bounce), "conserve": energy, "throw": False}
+    for floor in (0.0, 100.0):
+        solution = ball([floor, 0], 10.0, floor, save_at=np.arange(4.0), **options, **steps)
+        assert solution.status == Status.ENDLESS_EVENTS and solution.t_final < 1e-5
+
+
+def test_a_reset_that_jumps_over_another_root_fires_it_and_shares_its_derivative():
+    def stop(time):
+        dose = Event(lambda t, y, time: t - time, terminal=False, reset=lambda t, y, _: y + 1)
+        events = [lambda t, y, _: y - 1.2, dose]
+        solution = qojax.solve(lambda t, y, _: -y, (0, 2), 1.0, args=time, event=events, dt=0.01)
+        return jnp.array([solution.t_final, solution.y_final])
+
+    expected = [[0.7, 1 + np.exp(-0.7)], [1, -np.exp(-0.7)]]
+    assert_allclose(jax.jvp(stop, [0.7], [1.0]), expected, rtol=1e-8)
+
+
 def test_mistakes():
     for options in ({"terminal": -1}, {"terminal": 1.5}, {"terminal": "yes"}, {"direction": "up"}):
         with pytest.raises(ValueError, match=f"`{next(iter(options))}`"):

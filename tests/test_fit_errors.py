@@ -213,9 +213,9 @@ def test_a_jump_that_moves_with_the_unknowns_has_its_derivative(listed):
     f = lambda t, y, p: jnp.where(y < p.level, p.before, p.after) * y
     event = qojax.Event(lambda t, y, p: y - p.level, terminal=False) if listed else None
     fit = qojax.fit(f, ts, observed, args=guess, y0=1, event=event, bounds=({"level": 2}, None))
-    assert fit.converged and ("finite differences" in fit.message) != listed
-    assert_allclose(fit.args, best, rtol=1e-6 if listed else 1e-4)
-    assert_allclose(fit.standard_errors, np.diag(covariance) ** 0.5, rtol=1e-5 if listed else 1e-2)
+    assert fit.converged
+    assert_allclose(fit.args, best, rtol=1e-6)
+    assert_allclose(fit.standard_errors, np.diag(covariance) ** 0.5, rtol=1e-5)
 
 
 def _reverse_only(t, y, args):

@@ -51,6 +51,7 @@ def test_arguments(name):
 def test_status_codes():
     names = (
         "SUCCESS EVENT PROJECTION_FAILED NON_FINITE MAX_STEPS STEP_TOO_SMALL STAGE_FAILED "
-        "TOO_FEW_STAGES BAD_INPUT ROW_INACCURATE MAX_EVENTS ENDLESS_EVENTS NOT_CONSERVED"
+        "TOO_FEW_STAGES BAD_INPUT ROW_INACCURATE MAX_EVENTS ENDLESS_EVENTS NOT_CONSERVED "
+        "UNRESOLVED_JUMP"
     )
     assert [(status.value, status.name) for status in qojax.Status] == [*enumerate(names.split())]

@@ -50,11 +50,17 @@ def deliver(solution: Solution, request: Request, throw: bool, batch: bool = Fal
                 f"{failed.size} of {status.size} members failed; read `status` or `ok` to see "
                 f"which. The first is member {failed[0]}: {message[failed[0]]}"
             )
+        message += _where(Status(status.flat[failed[0]]), request)
         if throw:
             raise SolveError(message, solution)
         if batch:
             warn(message)
     return solution
+
+
+def _where(status: Status, request: Request) -> str:
+    lines = filter(None, request.functions.jumps() if status == Status.UNRESOLVED_JUMP else [])
+    return "".join(f" `f` has a switch at {line}." for line in lines)
 
 
 def _counted_from_zero(solution: Solution, origin: float) -> Solution:
@@ -104,7 +110,8 @@ def _checked_at_run_time(solution: Solution, request: Request) -> Solution:
         solution = eqx.tree_at(lambda s: s.status, solution, solution.status + told)
     worst_status = unvmap_max(jnp.max(solution.status))
     messages = [
-        f"qojax: {status.name}. {_IN_COMPILED_CODE} {EXPLANATIONS[status]}" for status in Status
+        f"qojax: {status.name}. {_IN_COMPILED_CODE} {EXPLANATIONS[status]}{_where(status, request)}"
+        for status in Status
     ]
     return eqx.branched_error_if(
         solution, worst_status > Status.EVENT.value, worst_status, messages

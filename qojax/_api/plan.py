@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._inputs.request import Request
-from .._jax.primitives import contains
+from .._jax.switches import is_rough
 from .._jax.trees import frozen
 from .._loop.clocks import Clock, Grid, time_round_off
 from .._loop.events import Watcher
@@ -15,8 +15,6 @@ from .._loop.saving_times import LandingSaver, NodeSaver, TimeSaver
 from .._projection.stepper import Stepper
 from . import progress
 from .clock import choose_clock
-
-_SWITCHES = "lt", "le", "gt", "ge", "sign", "abs", "max", "min", "clamp", "floor", "ceil", "round"
 
 
 def choose_plan(
@@ -37,8 +35,7 @@ def choose_plan(
     watcher = None
     if triggers := functions.triggers(parameters):
         fields = functions.given(parameters, "f").values()
-        switches = any(contains(f.jaxpr, name) for f in fields for name in _SWITCHES)
-        watcher = Watcher(triggers, request.rooms, one_sided=switches)
+        watcher = Watcher(triggers, request.rooms, one_sided=any(map(is_rough, fields)))
     report = progress.reporter(clock.t0, clock.t1) if request.progress else None
     loop = request.length, request.open_ended, request.settings, report
     return Plan(clock, tuple(savers), landings, watcher, *loop), valid

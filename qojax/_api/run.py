@@ -1,8 +1,10 @@
 """One solve as a pure function: from a checked request to a `Solution`."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,6 +14,7 @@ from .._jax.trees import frozen
 from .._loop.clocks import Clock
 from .._loop.control import integrate_adaptively
 from .._loop.integrate import integrate
+from .._loop.jumps import Jumps
 from .._loop.records import Run, State
 from .._projection.conservation import defects, possible_error
 from .._projection.problem import Counters
@@ -27,19 +30,48 @@ _CLEARLY_HARMFUL = 2.0  # times the harmless length of all corrections together
 
 
 def run(request: Request, y0: Any, parameters: list) -> Solution:
+    solution, nodes = (_differentiable if request.functions.jumps() else _run)(
+        (request, y0, parameters)
+    )
+    dense = nodes and Dense(dataclasses.replace(request, lean_only=False), parameters, nodes)
+    return dataclasses.replace(solution, dense=dense)
+
+
+@eqx.filter_custom_jvp
+def _differentiable(inputs: tuple) -> tuple[Solution, State | None]:
+    return _run(inputs)
+
+
+@_differentiable.def_jvp
+def _following_jumps(primals: tuple, tangents: tuple) -> tuple:
+    """JAX traces this only for a solve that is differentiated."""
+    request, (changes, _, of_parameters) = primals[0][0], tangents[0]
+    of_time = bool(jax.tree.leaves(changes.timing) or request.rooms)  # events move the steps too
+    follows = bool(request.functions.jumps((changes.functions, of_parameters, of_time)))
+    return eqx.filter_jvp(partial(_run, follows=follows), primals, tangents)
+
+
+def _run(inputs: tuple, follows: bool = False) -> tuple[Solution, State | None]:
+    """Also the nodes for dense output. If it `follows` jumps, steps may end anywhere."""
+    request, y0, parameters = inputs
+    listed = request.stops
+    if follows and request.timing.breaks is None:
+        timing = dataclasses.replace(request.timing, breaks=jnp.zeros(0))
+        request = dataclasses.replace(request, timing=timing)
     functions, layout, timing = request.functions, request.functions.layout, request.timing
     y = layout.flatten(y0)
     stepper, finite = choose_stepper(request, parameters, y)
     plan, valid = choose_plan(request, parameters, stepper, y)
+    if follows:
+        jumps = Jumps.of(stepper.field, y, timing.adaptive, request.dense, listed)
+        plan = plan._replace(jumps=jumps, open_ended=True)
     stepper = prepared(stepper, plan.clock, y)
     status = _first_status(stepper, plan.clock, finite, valid)
     if request.progress:
         status += progress.begin(y)
     end, kept = (integrate_adaptively if timing.adaptive else integrate)(stepper, plan, y, status)
 
-    (saved, *events), dense, stats = kept[request.dense :], None, _stats(stepper, end)
-    if request.dense:
-        dense = Dense(dataclasses.replace(request, lean_only=False), parameters, kept[0])
+    (saved, *events), stats = kept[request.dense :], _stats(stepper, end)
     if saved.diagnostics is not None:
         stats.update(saved.diagnostics._asdict())
     ts = (
@@ -52,7 +84,7 @@ def run(request: Request, y0: Any, parameters: list) -> Solution:
     status = _last_status(stepper, end.info.status, stats["defect"])
     solution = Solution(ts, ys, end.end.t, layout.unflatten(end.end.y), status, stats, events)
     solution = progress.end(solution, end.end.t) if request.progress else solution
-    return dataclasses.replace(solution, dense=dense)
+    return solution, kept[0] if request.dense else None
 
 
 def _stats(stepper: Stepper, run: Run) -> Stats:

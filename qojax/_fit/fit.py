@@ -14,8 +14,7 @@ from .._inputs.options import check_option_names, keywords
 from .._inputs.times import positive_integer
 from .._stages.split import Split
 from .._status import EXPLANATIONS, SolveError, Status
-from . import jumps
-from .objective import Point, has_few_unknowns
+from .objective import Point
 from .packing import entries_of, unpack
 from .parameters import listed, warn_of_integers
 from .prediction import Predictor
@@ -116,11 +115,6 @@ def fit(
         search = Search(problem, optimizer, max_iterations, tolerance, report)
         _check_guess(search.first, batch)
         outcome = search.run()
-        checkable = has_few_unknowns(problem) and outcome.message != UNJOINED
-        if reach := checkable and jumps.reach_of_differences(search.whole, outcome.point):
-            search = Search(problem, optimizer, max_iterations, tolerance, report, reach)
-            outcome = search.run()
-            outcome = outcome._replace(message=outcome.message + jumps.NOTE)
     code = {"f": f, "observe": observe, "options": options, "fixed": fixed}
     return _result(search, outcome, code, bool(batch), bool(absolute_sigma))
 

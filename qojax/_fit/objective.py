@@ -39,7 +39,6 @@ class Objective:
 
     Args:
         forward: every point comes with its Jacobian; otherwise reverse mode gives the gradient.
-        reach: if given, that is by central differences over this share of each unknown's size.
         within: the first times of each trajectory, which alone are solved for and count.
         run: this many segments in a row are joined into one.
         gap_factors: what a gap in each entry of the state is multiplied by.
@@ -49,13 +48,11 @@ class Objective:
         self,
         problem: Problem,
         forward: bool,
-        reach: float | None = None,
         within: np.ndarray | None = None,
         run: int | None = None,
         gap_factors: np.ndarray | float = 0.0,
     ) -> None:
         self.problem, self.eps, self._forward = problem, problem.eps, forward
-        self._reach = reach or (self.eps ** (1 / 3) if problem.reverse_only else None)
         model, parameters, record = problem.model, problem.parameters, problem.record
         index, rest = np.arange(model.segments), problem.guess.size - parameters.guess.size
         self._heads = index - index % (run or model.segments)
@@ -75,22 +72,18 @@ class Objective:
         return self._by_differences(point) if self._forward else point
 
     def _by_differences(self, point: Point) -> Point:
-        if self._reach is None or not point.ok:
+        """Central differences give the Jacobian of a model that has no forward mode."""
+        if not (self.problem.reverse_only and point.ok):
             return point
-        return self._judged(point.x, point.shot, self.differences(point, self._reach)[0], None)
-
-    def differences(self, point: Point, reach: float) -> tuple[np.ndarray, np.ndarray]:
-        """The Jacobian, and for each column how far its forward and backward forms differ."""
-        sizes, slopes, doubts = self.sizes(point), [], []
+        sizes, slopes = self.sizes(point), []
         for place in np.flatnonzero(self.free):
             step, sides = np.zeros_like(point.x), []
-            step[place] = reach * (sizes[place] or 1)
+            step[place] = self.eps ** (1 / 3) * (sizes[place] or 1)
             for x in (np.clip(point.x + s, self.lower, self.upper) for s in (step, -step)):
                 if x[place] != point.x[place] and (other := self._evaluate(x, True)).ok:
                     sides.append((other.residuals - point.residuals) / (x - point.x)[place])
             slopes.append(np.mean(sides or [0 * point.residuals], 0))
-            doubts.append(np.linalg.norm(sides[0] - sides[1]) / 2 if sides[1:] else np.inf)
-        return np.transpose(slopes), np.array(doubts)
+        return self._judged(point.x, point.shot, np.transpose(slopes), None)
 
     def with_jacobian(self, point: Point) -> Point:
         return (

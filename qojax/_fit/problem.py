@@ -33,11 +33,7 @@ class Problem(NamedTuple):
     record: Record
     guess: np.ndarray  # of all the unknowns
     fit_y0: np.ndarray  # for each entry of the state
-    reverse_only: bool = False  # the user's functions have no forward mode
-
-    def uses(self, *primitives: str) -> bool:
-        functions = self.model.functions.traced.each()
-        return any(contains(f.jaxpr, name) for f in functions for name in primitives)
+    reverse_only: bool  # the user's functions have no forward mode
 
     @property
     def eps(self) -> float:
@@ -118,8 +114,8 @@ def check_problem(
     model = Model(*given, parameters.kinds, segments, request.directions)
     starts = np.repeat(pack(state.leaves, jax.tree.leaves(y0), (members,))[:, None], segments, 1)
     guess = np.append(parameters.guess, starts)
-    problem = Problem(model, Shooter(model), parameters, record, guess, fit_y0)
-    return problem._replace(reverse_only=problem.uses("custom_vjp_call"))
+    reverse_only = any(contains(f.jaxpr, "custom_vjp_call") for f in functions.traced.each())
+    return Problem(model, Shooter(model), parameters, record, guess, fit_y0, reverse_only)
 
 
 def observer(observe: Callable, one_array: bool) -> Callable:

@@ -39,13 +39,11 @@ class Search:
         iterations: int,
         tolerance: float | None,
         report: Callable[[Point], None],
-        reach: float | None = None,
     ) -> None:
         self._problem, self._model, self._guess = problem, problem.model, problem.guess
         self._left, self._tell, self._chosen = iterations, report, optimizer is not None
         cheap = tangent_count(problem) <= CHEAP_JACOBIAN and not problem.reverse_only
-        wanted = cheap or optimizer is None or reach is not None
-        self._forward, self._reach = wanted and has_few_unknowns(problem), reach
+        self._forward = (cheap or optimizer is None) and has_few_unknowns(problem)
         self.whole = self.objective()
         default = 1e-10 if self.whole.eps < 1e-10 else 1e-5
         self._tolerance = default if tolerance is None else tolerance
@@ -61,7 +59,7 @@ class Search:
         self.misfits = [(self._unbroken if self._unbroken.ok else self.first).misfit]
 
     def objective(self, **stage: Any) -> Objective:
-        return Objective(self._problem, self._forward, self._reach, **stage)
+        return Objective(self._problem, self._forward, **stage)
 
     def run(self) -> Outcome:
         if self._chosen and self._model.segments == 1:

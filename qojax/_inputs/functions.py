@@ -17,6 +17,7 @@ from .._jax.fingerprint import HoldsATracer, Rules
 from .._jax.primitives import contains
 from .._jax.rewriting import with_plain_moduli, with_steep_slopes
 from .._jax.rounding import term_sizes
+from .._jax.switches import held, is_rough, moving_jumps
 from .._jax.traced import Together, Traced, keyed, obstacle, pieces, reads, together, trace
 from .._jax.trees import record
 from .._linalg.square import MOST_WRITTEN_OUT
@@ -120,10 +121,31 @@ class Functions:
 
     def triggers(self, parameters: list) -> tuple[Trigger, ...]:
         given, examples = self.given(parameters, "event"), _examples(self.layout)
-        return tuple(
-            Trigger(given[name], _slopes(given[name], examples), given.get(f"{name}.reset"), *rest)
-            for name, *rest in self.events
-        )
+
+        def trigger(name: str, direction: int, stops_at: int) -> Trigger:
+            g, reset = given[name], given.get(f"{name}.reset")
+            modes = (
+                trace(lambda t, y: held(g, None, t, y).modes, *examples)
+                if is_rough(g, "sqrt", "pow")
+                else None
+            )
+            return Trigger(g, _slopes(g, examples), reset, modes, direction, stops_at)
+
+        return tuple(trigger(*event) for event in self.events)
+
+    def jumps(self, changes: tuple["Functions", list, bool] | None = None) -> list[str]:
+        """The source lines at which `f` may jump. Given the tangents of these functions and of the
+        parameters, and whether the time has one, only those of jumps that move.
+        """
+        tangents, parameters, of_time = changes or (self, [], True)
+        lines = set()
+        for name, f, change in zip(
+            self.names, self.traced.each(), tangents.traced.each(), strict=True
+        ):
+            if name in ("f", "f.explicit", "f.implicit"):
+                varied = [x is not None for x in (*change.constants, *parameters)]
+                lines |= moving_jumps(f.jaxpr, changes and [*varied, of_time, True])
+        return sorted(lines)
 
     def unobserved(self) -> "Functions":
         kept = [i for i, name in enumerate(self.names) if name != "observe"]

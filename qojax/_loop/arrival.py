@@ -1,6 +1,6 @@
 """The end of a step that may lie on an event: its derivative, and the resets that follow."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -44,10 +44,10 @@ def arrive(
 ) -> tuple[State, State]:
     """The state at the end of the step, and the one to go on from."""
     step = _Step(stepper, [trigger.function for trigger in triggers], interval, start.y)
-    (fired, goes_on, nudge), (t, y) = known.firing, _end(known, step)
+    (_, resets, nudge), (t, y) = known.firing, _end(known, step)
     t, y = t + nudge[0], y + nudge[1]
     at_event, jumped, levels = State(t, y), jnp.array(False), start.levels
-    for trigger, fires in zip(triggers, fired & goes_on, strict=True):
+    for trigger, fires in zip(triggers, resets, strict=True):
         if trigger.reset is not None:
             reset, *point = differentiable_if(fires, (trigger.reset, t, y))
             y, jumped = jnp.where(fires, reset(*point), y), jumped | fires
@@ -55,6 +55,29 @@ def arrive(
         invariants, *point = differentiable_if(jumped, (stepper.manifold.invariants, t, y))
         levels = jnp.where(jumped, invariants.values(*point), levels)
     return at_event, start._replace(t=t, y=y, levels=levels)
+
+
+def glide(f: Callable, t: Array, y: Array, delay: Array) -> tuple[Array, Array]:
+    """A midpoint step, whose length is zero but has a derivative."""
+    h = delay.astype(y.dtype)
+    return t + delay, y + h * f(t + delay / 2, y + h / 2 * f(t, y))
+
+
+@eqx.filter_custom_jvp
+def up_to_the_end(inputs: tuple[Callable, State, Array], wanted: Array) -> State:
+    """A state that is on t1 without a step to there, with the derivative of the gap between."""
+    return inputs[1]
+
+
+@up_to_the_end.def_jvp
+def _across_the_gap(primals: tuple, tangents: tuple) -> tuple[State, State]:
+    def moved(inputs: tuple) -> State:
+        f, end, gap = differentiable_if(primals[1], inputs)
+        there = end if tangents[0][2] is None else State(*glide(f, end.t, end.y, gap), *end[2:])
+        return select(primals[1], there, inputs[1])
+
+    value, change = eqx.filter_jvp(moved, primals[:1], tangents[:1])
+    return value, zeros_for_none(value, change)
 
 
 def _longer_by(extra: Array, known: Arrival, step: _Step) -> tuple[Array, Array]:
@@ -72,7 +95,7 @@ def _with_a_moving_root(primals: tuple, tangents: tuple) -> tuple:
     known = frozen(primals[0])
 
     def end(step: _Step) -> tuple[Array, Array]:
-        gated = differentiable_if(jnp.any(known.firing.fired), step)
+        gated = differentiable_if(jnp.any(known.firing.root), step)
         return _longer_by(_to_the_root(known, gated), known, step)
 
     value, change = eqx.filter_jvp(end, (primals[1],), (tangents[1],))
@@ -87,9 +110,9 @@ def _to_the_root(known: Arrival, step: _Step) -> Array:
 
 @_to_the_root.def_jvp
 def _implicit_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """dh = -(dg at fixed h) / (dg/dh), for the first function that fired."""
+    """dh = -(dg at fixed h) / (dg/dh), for the function that fired."""
     extra, (known, step) = _to_the_root(*primals), primals
-    fired = known.firing.fired
+    fired = known.firing.root
     parts = jax.tree.leaves(step, is_leaf=lambda part: isinstance(part, Traced))
     backward_only = any(
         contains(x.jaxpr, "custom_vjp_call") for x in parts if isinstance(x, Traced)
@@ -98,9 +121,8 @@ def _implicit_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     def value(extra: Array, step: _Step) -> Array:
         end, total = _longer_by(extra, frozen(known), step), jnp.zeros((), step.y.dtype)
         for index, function in enumerate(step.functions):
-            first = fired[index] & ~jnp.any(fired[:index])
-            function, point = differentiable_if(first, (function, end))
-            total = jnp.where(first, function(*point), total)
+            function, point = differentiable_if(fired[index], (function, end))
+            total = jnp.where(fired[index], function(*point), total)
         return total
 
     def moving() -> Array:

@@ -13,7 +13,7 @@ from .arrival import Arrival, arrive
 from .clocks import Clock, Proposal
 from .events import Watcher
 from .guide import Guide
-from .records import Info, Mark, State
+from .records import Info, State
 
 
 class Attempt(NamedTuple):
@@ -29,6 +29,8 @@ class Attempt(NamedTuple):
     watch: Any = None
     is_node: Array | bool = True
     recorded: Array | None = None  # which events are
+    approach: Any = None  # to a jump
+    unfinished: Array | bool = False  # more is due at the same time
 
     def with_events(
         self,
@@ -38,17 +40,13 @@ class Attempt(NamedTuple):
         info: Info,
         interval: Interval,
         outcome: Outcome,
-        aim: Array,
     ) -> "Attempt":
-        """`outcome` has no derivative. `aim` is where the step would end but for events."""
+        """`outcome` has no derivative."""
         seen = frozen(watcher).look(frozen(stepper), outcome, self.accepted, info.watch)
         firing = seen.firing.before(frozen(clock), outcome.t)
         notes = Arrival(outcome.t, outcome.y, outcome.notes, firing)
         end, after = arrive(stepper, watcher.triggers, self.start, interval, notes)
-        watch = frozen(watcher).after_resets(seen, *frozen(after[:2]))
-        if self.start.mark is not None:
-            aim = jnp.where(info.watch.length > 0, aim, after.t)
-            after = after._replace(mark=frozen(Mark(aim, watch.counts.sum().astype(aim.dtype))))
+        watch = frozen(watcher).after_resets(seen, *frozen((end, after)))
         return self._replace(
             end=end,
             after=after,
@@ -58,8 +56,9 @@ class Attempt(NamedTuple):
             last=self.last | (after.t == clock.t1),
             memory=select(self.accepted & ~seen.stands, info.memory, self.memory),
             watch=watch,
-            is_node=seen.is_node,
+            is_node=seen.is_node & ~jnp.any(watch.due),
             recorded=seen.recorded,
+            unfinished=jnp.any(watch.due),
         )
 
     def ending(
@@ -77,5 +76,5 @@ class Attempt(NamedTuple):
             last |= guide.has_ended(clock, t, slack * abs(proposal.interval.h))
             closing |= guide.has_ended(clock, self.start.t, 0)
         moved = self.accepted & ~closing
-        goes_on = (self.status == Status.SUCCESS.value) & ~(moved & last)
+        goes_on = (self.status == Status.SUCCESS.value) & (~(moved & last) | self.unfinished)
         return moved, jnp.where(closing, CLOSING, jnp.where(goes_on, RUNNING, self.status))

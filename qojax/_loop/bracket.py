@@ -4,19 +4,38 @@ A parabola through the last try, its rate and the other end gives the next. Wher
 regula falsi does, in its Illinois form.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._jax.trees import select
 
-_BEFORE_BISECTING, _MOST_TRIES = 8, 160
+_BEFORE_BISECTING, _MOST_TRIES, _MOST_PIECES = 8, 160, 4096
 
 
 class End(NamedTuple):
     length: Array
     values: Array  # negative for the functions that have crossed
+
+
+def march(judge: Callable, start: Array, finest: Callable, wanted: Array) -> tuple[Array, Array]:
+    """Go over the shares of a step from `start` to 1, halving each piece that is not clear.
+
+    `judge(a, b)` says if the piece is clear, and if it is what is sought should it be no wider
+    than `finest(a)`. Returns the ends of the first such piece, or 1 twice.
+    """
+
+    def one_piece(found: tuple) -> tuple:
+        a, b, _, pieces = found
+        (clear, sought), fine = judge(a, b), b - a <= finest(a)
+        stops = (~clear & fine & sought) | (pieces >= _MOST_PIECES)
+        a, b = select(clear | fine, (b, jnp.minimum(b + 2 * (b - a), 1)), (a, (a + b) / 2))
+        return *select(stops, found[:2], (a, b)), ~stops & (a < 1), pieces + 1
+
+    first = jnp.where(wanted, start, 1), jnp.ones_like(start), wanted & (start < 1), 0
+    return lax.while_loop(lambda found: found[2], one_piece, first)[:2]
 
 
 class Bracket(NamedTuple):

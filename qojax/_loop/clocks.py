@@ -27,6 +27,11 @@ class Proposal(NamedTuple):
         either = cut if self.cut is None else cut | self.cut
         return Proposal(interval, self.last & ~cut, self.cut_short & ~cut, either)
 
+    def of_length(self, length: Array) -> "Proposal":
+        """A length of zero leaves it as it is."""
+        t, h = self.interval.t, jnp.where(self.interval.h < 0, -length, length)
+        return self.cut_to(length > 0, Interval(t, h.astype(t.dtype), t + h))
+
 
 class Verdict(NamedTuple):
     accepted: Array
@@ -112,6 +117,11 @@ class Stride(_Fixed):
         end = jnp.where(last, self.t1, t + self.dt)
         # The step is the one that the time records, or their roundings would pile up.
         return Proposal(Interval(t, end - t, end), last, spare < -slack)
+
+
+def instant(like: Array) -> float:
+    """The length of a step that changes nothing, but has a derivative."""
+    return float(jnp.finfo(like.dtype).tiny) ** 0.75
 
 
 def time_round_off(t0: Any, t1: Any, eps: Any = None) -> Any:

@@ -1,6 +1,7 @@
 """Watch the steps for events. A try that passes one is dropped, and shorter ones find its root.
 
 So the search needs no loop of its own, and each member of a batch goes at its own pace.
+Events at the same time fire in turn, each after a step of no length that has its own derivative.
 """
 
 from typing import NamedTuple
@@ -13,12 +14,13 @@ from jax import Array
 from .._jax.traced import reads
 from .._jax.trees import select
 from .._projection.stepper import Outcome, Stepper
-from .._stages.explicit import Interval, Stages
+from .._stages.explicit import Stages
 from .._status import Status
 from .bracket import Bracket, End
-from .clocks import Clock, Proposal
+from .clocks import Clock, instant
+from .records import State
 from .survey import natural_time
-from .triggers import Reading, Trigger, first_dip, read, values
+from .triggers import Reading, Trigger, between_crossings, first_dip, read, values
 
 _TOGETHER = 4  # bands: a function this near its root is on it too
 _LANDING = 512  # roundings of a step's move. Stages are that noisy, and a nudge does the rest
@@ -32,17 +34,27 @@ class Watch(NamedTuple):
     on_root: Array  # so its rate gives its side
     blur: Array  # how far from its root it must go to have left it; 0 once it has
     counts: Array
+    due: Array  # to fire before the time moves on
+    off_root: Array  # it is due because of a reset, whose time it shares
     length: Array  # of the next try; 0 if the clock chooses
     settled: Array  # that try stands, whatever it shows
     probes: Array  # tries at a dip
     bracket: Bracket
 
+    @property
+    def next_length(self) -> Array:
+        return jnp.where(jnp.any(self.due), instant(self.length), self.length)
+
+    def without_search(self) -> "Watch":
+        ended = {"length": 0 * self.length, "settled": jnp.array(False), "probes": 0 * self.probes}
+        return self._replace(**ended, bracket=Bracket.blank(self.side))
+
 
 class Firing(NamedTuple):
     """What the end of a step leads to."""
 
-    fired: Array
-    goes_on: Array
+    root: Array  # marks the function on whose root the step ends
+    resets: Array  # marks the reset to apply
     nudge: tuple[Array, Array]  # of t and y: to just past the root, or before a reset just short
 
     def before(self, clock: Clock, t: Array) -> "Firing":
@@ -78,35 +90,40 @@ class Watcher(eqx.Module):
         start = read(self.triggers, clock.t0, y0, slope, reach.astype(y0.dtype))
         on_root, zero = abs(start.value) <= _TOGETHER * start.band, jnp.zeros((), y0.dtype)
         side, counts = jnp.where(on_root, 0, jnp.sign(start.value)), jnp.zeros(len(on_root), int)
-        no, bracket = jnp.array(False), Bracket.blank(side)
-        return Watch(side, on_root, 0 * side, counts, zero, no, bracket.tries, bracket)
-
-    def shortened(self, proposal: Proposal, watch: Watch) -> Proposal:
-        whole, cut = proposal.interval, watch.length > 0
-        h = jnp.where(whole.h < 0, -watch.length, watch.length).astype(whole.h.dtype)
-        return proposal.cut_to(cut, Interval(whole.t, h, whole.t + h))
+        no, none, bracket = jnp.array(False), counts > 0, Bracket.blank(side)
+        return Watch(side, on_root, 0 * side, counts, none, none, zero, no, bracket.tries, bracket)
 
     def look(self, stepper: Stepper, outcome: Outcome, accepted: Array, watch: Watch) -> Sighting:
         stages, slope = outcome.stages, _last_slope(stepper, outcome.stages)
         length = abs(stages.h) * (1 + outcome.notes.stretch * stepper.moves_time)
         start = read(self.triggers, stages.t, stages.start, stages.slopes[0], stages.h)
         whole = read(self.triggers, outcome.t, outcome.y, slope, stages.h)
-        side = jnp.where(watch.on_root & (start.rate != 0), jnp.sign(start.rate), watch.side)
+        side = self._sides(watch, start.rate)
         start, end = start.seen_from(side), whole.seen_from(side)
-        watched = (side != 0) & (np.array([x.direction for x in self.triggers]) * side <= 0)
+        watched, in_turn = self._watched(side), jnp.any(watch.due)
 
         band = end.band + _LANDING * jnp.finfo(side.dtype).eps * length * abs(end.rate)
+        # One that rests on its root crosses only when it has left the round-off behind.
+        resting = (start.rate == 0) & (start.value <= 4 * _TOGETHER * band)
+        lift = jnp.where(resting, 3 * _TOGETHER * band + instant(side) - start.value.clip(max=0), 0)
         nearest = self._nearest(stepper, stages, side, end.value)
+        inside, nearest = nearest < end.value, nearest + lift
         # One that leaves its root from a rounding behind it has not crossed.
         crossed = nearest < jnp.where(end.rate > 0, jnp.clip(start.value, None, 0), 0)
-        crossed, approaching = watched & crossed, watched & (end.rate <= 0)
+        crossed, approaching = watched & crossed & ~in_turn, watched & (end.rate <= 0) & ~in_turn
         searching = watch.bracket.tries > 0
-        touches = (approaching | (watched & searching & (nearest < end.value))) & (nearest <= band)
+        touches = (approaching | (watched & searching & inside)) & (nearest <= band)
         dip = first_dip(start, end, length, _NEAR_MISS * (watch.probes == 0).astype(side.dtype))
-        probing = (dip < 1) & ~searching & (watch.probes < _MOST_PROBES)
+        may_probe = accepted & ~searching & ~in_turn & (watch.probes < _MOST_PROBES)
+        if rough := [trigger for trigger in self.triggers if trigger.modes]:
+            there = outcome.t, outcome.y, slope
+            dip = jnp.minimum(dip, between_crossings(rough, stages, there, may_probe))
+        probing = (dip < 1) & may_probe
         found = ~jnp.any(crossed) & (jnp.any(touches) | ~searching) & ~probing
-        stands = accepted & (watch.settled | found)
-        fired = stands & (crossed | (approaching & (end.value <= _TOGETHER * band)))
+        at_once = watched & (start.rate < 0) & (start.value <= start.band) & ~in_turn
+        stands = accepted & (watch.settled | found) & ~jnp.any(at_once)
+        arrives = approaching & (end.value + lift <= _TOGETHER * band)
+        due = stands & (crossed | arrives | watch.due)
 
         tick = 4 * (jnp.finfo(stages.t.dtype).eps * abs(stages.t)).astype(side.dtype)
         blur = _TOGETHER * (band + tick * jnp.maximum(abs(start.rate), abs(end.rate)))
@@ -114,56 +131,78 @@ class Watcher(eqx.Module):
         reach = jnp.maximum(reach, jnp.where(stands, start.rate * length, 0))
         clear = (watch.blur == 0) | (reach > watch.blur)
         left = jnp.where(clear, 0, watch.blur)
-        status, recorded = self._status(watch.counts, fired, clear)
+        fired, status, recorded, goes_on = self._turn(watch.counts, due, clear)
         status = jnp.where(accepted & jnp.isnan(whole.value).any(), Status.NON_FINITE.value, status)
-        goes_on = status == Status.SUCCESS.value
+        goes_on &= status == Status.SUCCESS.value
 
         # Aim at the middle of the band, on the near side.
         tried = End(length, jnp.where(crossed, nearest - band / 2, abs(nearest - band / 2)))
-        first = End(0 * length, jnp.maximum(start.value - band / 2, 0))
-        rates = jnp.where(nearest < end.value, jnp.nan, end.rate)
+        first = End(0 * length, jnp.maximum(start.value + lift - band / 2, 0))
+        rates = jnp.where(inside, jnp.nan, end.rate)
         search = self._searching(watch, watch.bracket.narrowed(first, tried), rates, tick)
         probe = watch._replace(length=dip * length, probes=watch.probes + 1)
-        passed = ~watched & (abs(whole.value) > whole.band)
-        free = Watch(
-            side=jnp.where(fired, -side, jnp.where(passed, jnp.sign(whole.value), side)),
-            on_root=watch.on_root & (side == 0) & ~passed,
+        passed = (~watched | (watch.side == 0)) & (abs(whole.value) > whole.band + lift * watched)
+        kept = jnp.where(resting & (watch.side == 0), 0, side)
+        free = watch.without_search()._replace(
+            side=jnp.where(fired, -side, jnp.where(passed, jnp.sign(whole.value), kept)),
+            on_root=watch.on_root & (kept == 0) & ~passed,
             blur=jnp.where(fired, blur + jnp.finfo(side.dtype).tiny, left),
             counts=watch.counts + recorded,
-            length=0 * length,
-            settled=jnp.array(False),
-            probes=0 * watch.probes,
-            bracket=Bracket.blank(side),
+            due=due & ~fired,
+            off_root=watch.off_root & ~fired,
         )
-        again = select(probing, probe, search)._replace(blur=left)
-        unmoved = free._replace(side=watch.side, on_root=watch.on_root)
-        after = select(stands, free, select(accepted, again, unmoved))
+        now = watch.without_search()._replace(
+            side=jnp.where(at_once, side, watch.side), due=at_once
+        )
+        again = select(jnp.any(at_once), now, select(probing, probe, search))._replace(blur=left)
+        after = select(stands, free, select(accepted, again, watch.without_search()))
 
-        nudge = self._nudge(stages, slope, end, fired, goes_on, 16 * tick + length / 64)
-        bands = jnp.maximum(_TOGETHER * band, jnp.where(fired, 2 * abs(end.value), 0))
-        is_node, firing = (watch.length == 0) | jnp.any(fired), Firing(fired, goes_on, nudge)
-        return Sighting(after, stands, is_node, status, firing, recorded, bands)
+        # A reset may turn the state back from its root, but not the time.
+        of_state = np.array([reads(x.function.jaxpr, -1) for x in self.triggers])
+        stays_near = goes_on & jnp.any(due & self.resets & of_state)
+        delay = _delay(end, due & ~watch.off_root, stays_near)
+        delay = jnp.sign(stages.h) * jnp.minimum(delay, 16 * tick + length / 64)
+        nudge = delay.astype(stages.t.dtype), jnp.where(delay != 0, delay * slope, 0)
+        firing = Firing(fired & ~watch.off_root, fired & goes_on & self.resets, nudge)
+        is_node = ((watch.length == 0) & ~in_turn) | jnp.any(fired)
+        return Sighting(after, stands, is_node, status, firing, recorded, _TOGETHER * band)
 
-    def after_resets(self, sighting: Sighting, t: Array, y: Array) -> Watch:
-        """A jump over zero is no crossing. One that has no rate on its root stays where it was."""
-        watch, (fired, goes_on, _) = sighting.watch, sighting.firing
+    def after_resets(self, sighting: Sighting, before: State, after: State) -> Watch:
+        """A function that has just fired starts afresh. Any other that a reset moved across its
+        root is due.
+        """
+        watch, reset = sighting.watch, sighting.firing.resets
         if not self.resets.any():
             return watch
-        now = values(self.triggers, t, y)
-        on_root = abs(now) <= sighting.bands
-        stays = on_root & (abs(now) <= sighting.bands / 4)
-        side = jnp.where(stays, jnp.where(fired, -watch.side, watch.side), jnp.sign(now))
-        anew = watch._replace(side=side, on_root=on_root, blur=jnp.where(on_root, watch.blur, 0))
-        return select(goes_on & jnp.any(fired & self.resets), anew, watch)
+        was, now = (values(self.triggers, state.t, state.y) for state in (before, after))
+        arrived = reset | watch.due | (watch.side * was < 0)
+        bands = jnp.maximum(sighting.bands, jnp.where(arrived, 2 * abs(was), 0))
+        on_root, behind = abs(now) <= bands, watch.side * now
+        afresh = (reset | ((watch.blur > 0) & (behind < 0))) & ~watch.due
+        # One that has no rate on its root stays on the side that it came from.
+        stays = jnp.where(afresh, abs(now) <= bands / 4, on_root)
+        due = watch.due | (~afresh & ~on_root & (behind < 0) & self._watched(watch.side))
+        side = jnp.where(stays | due, jnp.where(afresh, -watch.side, watch.side), jnp.sign(now))
+        anew = watch._replace(
+            side=side,
+            on_root=on_root & afresh,
+            blur=jnp.where(on_root & afresh, watch.blur, 0),
+            due=due,
+            off_root=due & (watch.off_root | ~on_root),
+        )
+        return select(jnp.any(reset), anew, watch)
 
-    def _nudge(
-        self, stages: Stages, slope: Array, end: Reading, fired: Array, goes_on: Array, most: Array
-    ) -> tuple[Array, Array]:
-        """A reset may turn the state back from its root, but not the time."""
-        of_state = np.array([reads(x.function.jaxpr, -1) for x in self.triggers])
-        stays_near = goes_on & jnp.any(fired & self.resets & of_state)
-        delay = jnp.sign(stages.h) * jnp.minimum(_delay(end, fired, stays_near), most)
-        return delay.astype(stages.t.dtype), jnp.where(delay != 0, delay * slope, 0)
+    def _watched(self, side: Array) -> Array:
+        return (side != 0) & (np.array([x.direction for x in self.triggers]) * side <= 0)
+
+    def _sides(self, watch: Watch, rate: Array) -> Array:
+        """One that rests on its root crosses it when a reset sets it in motion. One with a reset
+        of its own guards the root, and crosses it however it is set in motion.
+        """
+        guarded = np.array([-x.direction or 1 for x in self.triggers]) * self.resets
+        moving = jnp.where(watch.on_root, 1, -1) * jnp.sign(rate)
+        side = jnp.where((watch.on_root | (watch.side == 0)) & (rate != 0), moving, watch.side)
+        return jnp.where(side == 0, guarded, side).astype(rate.dtype)
 
     def _nearest(self, stepper: Stepper, stages: Stages, side: Array, at_the_end: Array) -> Array:
         points = zip(stepper.tableau.c, stages.times, stages.states, strict=True)
@@ -179,14 +218,20 @@ class Watcher(eqx.Module):
         length = jnp.where(bracket.exhausted, last, bracket.trial(rates))
         return watch._replace(length=length, settled=bracket.exhausted, bracket=bracket)
 
-    def _status(self, counts: Array, fired: Array, clear: Array) -> tuple[Array, Array]:
-        """Also which are recorded."""
-        stops = fired & (counts + 1 == np.array([trigger.stops_at for trigger in self.triggers]))
-        full = fired & (counts >= np.array(self.rooms))
-        status = jnp.where(jnp.any(stops), Status.EVENT.value, Status.SUCCESS.value)
+    def _turn(self, counts: Array, due: Array, clear: Array) -> tuple[Array, Array, Array, Array]:
+        """The event that fires, the status, whether it is recorded, and whether the solve goes on.
+
+        Those that only record come first, and those that stop come last.
+        """
+        limits = np.array([trigger.stops_at or -1 for trigger in self.triggers])
+        stops = counts + due == limits
+        first = jnp.argmin(jnp.where(due, jnp.where(stops, 2, self.resets), 3))
+        fired = due & (jnp.arange(len(due)) == first)
+        full, ends = fired & (counts >= np.array(self.rooms)), jnp.any(stops)
+        status = jnp.where(ends & (due.sum() == 1), Status.EVENT.value, Status.SUCCESS.value)
         status = jnp.where(jnp.any(full), Status.MAX_EVENTS.value, status)
         status = jnp.where(jnp.any(fired & ~clear), Status.ENDLESS_EVENTS.value, status)
-        return status, fired & clear & ~full
+        return fired, status, fired & clear & ~full, ~ends
 
 
 def _delay(end: Reading, fired: Array, stays_near: Array) -> Array:

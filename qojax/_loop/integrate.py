@@ -9,17 +9,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._jax.trees import frozen
+from .._jax.trees import frozen, select
 from .._projection.project import Mode
 from .._projection.stepper import Diagnostics, Stepper
 from .._projection.stopping import StoppingStepper
 from .._status import RUNNING, UNDECIDED, Status
-from .arrival import arrive
+from .arrival import arrive, up_to_the_end
 from .attempt import Attempt
 from .clocks import Clock, Grid, Proposal
 from .closing import close
 from .events import Watcher
 from .forward import Advance, Loop
+from .jumps import Jumps
 from .landings import Landings
 from .loop import Settings, iterate
 from .records import Info, Mark, Move, Run, State
@@ -42,18 +43,21 @@ class Plan(NamedTuple):
     settings: Settings
     report: Callable | None
     guided: bool = False  # its derivatives need a `Guide`
+    jumps: Jumps | None = None
 
     @property
     def loop(self) -> Loop:
         length, slots = self.length, tuple(saver.slots for saver in self.savers)
         if self.watcher is not None:
             length = _PASSES_FOR_A_STEP * length + _PASSES_FOR_AN_EVENT * sum(self.watcher.rooms)
+        if self.jumps is not None:  # it ends a run that has too many
+            length = 2**31
         return Loop(min(length, 2**31 - 2), self.open_ended, isinstance(self.clock, Grid), slots)
 
 
 def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[Run, tuple]:
     """The end of the run, and what each saver saved. `status` is RUNNING, or why not to start."""
-    clock, savers, landings, watcher = plan[:4]
+    (clock, savers, landings, watcher), jumps = plan[:4], plan.jumps
     start, zero, guide = _start(stepper, plan, y0), jnp.zeros((), int), None
     slack, stops = _RELAXED_SLACK if stepper.moves_time else 0, isinstance(stepper, StoppingStepper)
     nothing = Diagnostics(*[jnp.zeros((), y0.dtype)] * 4)
@@ -62,8 +66,8 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
         blank = lambda shape: lax.optimization_barrier(jnp.full(shape, jnp.nan, start.t.dtype))  # noqa: E731
         guide = jax.tree.map(lambda _: blank(savers[0].slots), nodes)._replace(stop=blank(()))
 
-    def propose(index: Array, state: State, info: Info) -> tuple[Proposal, Array | None, Array]:
-        """Also whether the step is known to be accurate, and where it would end but for events."""
+    def propose(index: Array, state: State, info: Info) -> tuple[Proposal, Array | None, Proposal]:
+        """Also whether the step is known to be accurate, and what it would be but for events."""
         proposal, known = clock.propose(index, state.t, info.memory), None
         if guide is not None:
             proposal, known = guide.follow(clock, state, info.cursors[0], proposal, slack)
@@ -71,11 +75,13 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
         proposal = proposal._replace(interval=interval._replace(latest=clock.t1 if stops else None))
         if landings is not None:
             proposal = landings.shortened(clock, proposal)
-        aim = proposal.interval.end
-        return watcher.shortened(proposal, info.watch) if watcher else proposal, known, aim
+        whole = proposal
+        for seeker in filter(None, (info.watch, info.approach)):
+            proposal = proposal.of_length(seeker.next_length)
+        return proposal, known, whole
 
     def body(mode: Mode, index: Array, state: State, info: Info, _: None) -> Advance:
-        proposal, known, aim = propose(index, state, info)
+        proposal, known, whole = propose(index, state, info)
         own, interval = stepper.through(state.levels), proposal.interval
         # Where an event ends the step is known only afterwards, and so is its derivative.
         take, over, y = frozen((own, interval, state.y)) if watcher else (own, interval, state.y)
@@ -87,7 +93,14 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
         verdict = accepted, ~accepted & (status == Status.SUCCESS.value), status
         step = Attempt(state, end, end, outcome.notes, *verdict, proposal.last, memory)
         if watcher is not None:
-            step = step.with_events(watcher, own, clock, info, interval, outcome, aim)
+            step = step._replace(accepted=accepted & (jumps is None or ~info.approach.halts))
+            step = step.with_events(watcher, own, clock, info, interval, outcome)
+        if jumps is not None:
+            step = jumps.follow(step, own, clock, info, outcome, whole.interval.end)
+        if state.mark is not None:
+            aim = jnp.where(interval.h != whole.interval.h, whole.interval.end, step.after.t)
+            fired = jnp.asarray(step.watch.counts.sum() if watcher else 0, aim.dtype)
+            step = step._replace(after=step.after._replace(mark=frozen(Mark(aim, fired))))
         moved, status = step.ending(stepper, clock, proposal, guide, slack)
         decided = outcome.decided & judged
         if stepper.modes == ("lean",):
@@ -105,13 +118,13 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
             noted_rate = jnp.where(notable, outcome.diagnostics.correction / length, noted_rate)
         steps = info.steps + move.is_node
         rejected = None if info.rejected is None else info.rejected + step.rejected
-        if watcher is not None:  # then the loop itself is longer
+        if watcher or jumps:  # then the loop itself is longer
             spent = steps + (0 if rejected is None else rejected) >= plan.length
             spent &= (status == RUNNING) & (guide is None or jnp.isnan(guide.stop))
             status = jnp.where(spent, Status.MAX_STEPS.value, status)
         info = Info(
             *(status, steps, rejected, counted.counters, counted.max_correction),
-            *(outcome.notes.terms, step.memory, cursors, step.watch, noted_rate),
+            *(outcome.notes.terms, step.memory, cursors, step.watch, step.approach, noted_rate),
         )
         records, running = tuple(saver.record(move) for saver in savers), status == RUNNING
         saving = records, slots, saved, notable, step.notes
@@ -121,15 +134,19 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
         wide: bool, index: Array, state: State, info: Info, _: None, later: State, notes: Any
     ) -> tuple:
         """Steps with more slopes are left to the `wide` replay, so as not to slow a batch."""
-        decided = jnp.array(True)
+        decided, (notes, *root) = jnp.array(True), notes if jumps else [notes]
         if not wide:
             notes, decided = notes.unprobed()
         own, interval = stepper.through(state.levels), propose(index, state, info)[0].interval
         own = dataclasses.replace(own, seldom=wide and stepper.seldom_probes)
         if watcher is None:
-            end = after = State(*own.replay(interval, state.y, later.y, notes))
+            end = after = State(*own.replay(interval, state.y, later.y, notes), *state[2:])
         else:
             end, after = arrive(own, watcher.triggers, state, interval, notes)
+        if jumps is not None:
+            after = jumps.across(
+                select(info.approach.halts, state, after), info.approach.modes, *root
+            )
         records = tuple(saver.record(Move(state, end, after, nothing)) for saver in savers)
         return (after, records), decided
 
@@ -144,6 +161,7 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
         memory=memory,
         cursors=tuple(saver.first_cursor() for saver in savers),
         watch=watcher and Watcher.first_watch(*frozen((watcher, stepper, clock, y0))),
+        approach=jumps and frozen(jumps).first_approach(*frozen((clock.t0, y0))),
         noted_rate=jnp.zeros((), y0.dtype) if stepper.conserves else None,
     )
     end, info, records, most_corrected = iterate(
@@ -158,6 +176,9 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
         feedback=guide and (guide, lambda end, records: savers[0].guide(end, records[0])),
     )
     status = jnp.where(info.status == RUNNING, Status.MAX_STEPS.value, info.status)
+    # No step has led to t1 if the span is empty, or if an event fired there.
+    gap = clock.t1 - (end.t if watcher or jumps else clock.t0)
+    end = up_to_the_end((stepper.field, end, gap), (gap == 0) & (status == Status.SUCCESS.value))
     run = Run(start, most_corrected, end, end, info._replace(status=status), None)
     if stepper.needs_closing_step:
         run = close(stepper.at_fixed_time(), clock, run, plan.settings)
@@ -172,5 +193,5 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
 def _start(stepper: Stepper, plan: Plan, y0: Array) -> State:
     t0, watcher, manifold = plan.clock.t0, plan.watcher, stepper.manifold
     levels = manifold.levels if manifold and watcher and watcher.resets.any() else None
-    mark = Mark(frozen(t0), jnp.zeros_like(t0)) if watcher and plan.guided else None
+    mark = Mark(frozen(t0), jnp.zeros_like(t0)) if (watcher or plan.jumps) and plan.guided else None
     return State(t0, y0, levels, mark)

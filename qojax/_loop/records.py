@@ -52,6 +52,7 @@ class Info(NamedTuple):
     memory: Any  # the clock's
     cursors: tuple  # the savers'
     watch: Any  # the watcher's
+    approach: Any  # to a jump
     noted_rate: Array | None  # the correction per unit of time in the step to `most_corrected`
 
     def counting(self, moved: Array, diagnostics: Diagnostics, counters: Counters | None) -> "Info":
