@@ -100,7 +100,8 @@ def test_random_events_breaks_and_switches_that_coincide(mode, size, dtype, opti
 
     found = jax.jit(jax.vmap(mode(solved)))(xs)
     expected = jax.vmap(jax.grad(lambda x: jnp.sum(weights * exact_parts(x, 1))))(xs.astype(float))
-    assert_allclose(found, expected, rtol=1e-7 if dtype == np.float64 else 1e-3)
+    # The terms of each derivative are of size 1, and in some they nearly cancel.
+    assert_allclose(found, expected, rtol=0, atol=1e-7 if dtype == np.float64 else 1e-3)
 
 
 def test_every_kind_of_switch():

@@ -16,7 +16,7 @@ from .._loop.control import integrate_adaptively
 from .._loop.integrate import integrate
 from .._loop.jumps import Jumps
 from .._loop.records import Run, State
-from .._projection.conservation import defects, possible_error
+from .._projection.conservation import defects_of_a_run
 from .._projection.problem import Counters
 from .._projection.stepper import Stepper
 from .._status import RUNNING, UNDECIDED, Status
@@ -126,16 +126,10 @@ def _defect(stepper: Stepper, run: Run) -> Array:
         count = 0 if stepper.manifold is None else len(stepper.manifold.levels)
         return jnp.zeros(count, run.end.y.dtype)
     invariants, span = stepper.manifold.invariants, run.end.t - run.start.t
-    points = jax.tree.map(lambda *x: jnp.stack(x), run.start, run.most_corrected, run.end)
+    points = (x[:2] for x in (run.start, run.most_corrected, run.end))
+    ts, ys = jax.tree.map(lambda *x: jnp.stack(x), *points)
     h = span / jnp.maximum(run.info.steps, 1)
-
-    def at(point: State) -> Array:
-        move = h.astype(point.y.dtype) * stepper.field(point.t, point.y)
-        travel = jnp.max(abs(points.y - run.start.y), axis=0) + abs(move)
-        error = possible_error(travel, move, (point.t - run.start.t) / h, stepper.tableau.order)
-        return defects(invariants, stepper.field, point.t, point.y, span, error)
-
-    return lax.map(at, points).max(0)
+    return defects_of_a_run(invariants, stepper.field, ts, ys, h, stepper.tableau.order)
 
 
 def _last_status(stepper: Stepper, status: Array, defect: Array) -> Array:

@@ -17,6 +17,7 @@ from .invariants import Invariants
 
 # The solution's error is taken to lie between these shares of the distance that it has travelled.
 _LEAST_ERROR, _MOST_ERROR = 0.03, 0.25
+_FIRST_ERROR = 1e-4  # the least, at the start
 _NEIGHBOURS = 8
 _FAINT = 30  # times √eps
 
@@ -39,6 +40,30 @@ def possible_error(travel: Array, move: Array, steps: Array, order: int) -> Arra
     turn = 4 * jnp.max(abs(move)) / jnp.max(travel)
     share = _LEAST_ERROR + steps * turn ** (order + 1) / math.factorial(order + 1)
     return jnp.fmin(share, _MOST_ERROR).astype(travel.dtype) * travel
+
+
+def defects_of_a_run(
+    invariants: Invariants, f: Field, ts: Array, ys: Array, h: Array, order: int
+) -> Array:
+    """Return the largest `defects` at these states of a run with steps of about h.
+
+    The first is its start. A short midpoint step from there is looked at too: its error is known to
+    be tiny, so a false rate cannot pass for the drift of a constraint.
+    """
+    short, reach = h.astype(ys.dtype) / 4, jnp.max(abs(ys - ys[0]), axis=0)
+    first = short * f(ts[0], ys[0])
+    second = short * f(ts[0] + h / 8, ys[0] + first / 2)
+    turn = jnp.max(abs(second - first)) / jnp.max(abs(first)) + jnp.max(abs(first)) / jnp.max(reach)
+    near = jnp.fmin(_FIRST_ERROR + 16 * turn**3, 1) * (reach + abs(second))
+
+    def at(point: tuple[Array, Array, Array]) -> Array:
+        t, y, is_near = point
+        move = h.astype(y.dtype) * f(t, y)
+        error = possible_error(reach + abs(move), move, (t - ts[0]) / h, order)
+        return defects(invariants, f, t, y, ts[-1] - ts[0], jnp.where(is_near, near, error))
+
+    points = jnp.append(ts, ts[0] + h / 4), jnp.vstack([ys, ys[0] + second])
+    return lax.map(at, (*points, jnp.arange(len(ts) + 1) == len(ts))).max(0)
 
 
 def defects(

@@ -61,7 +61,7 @@ def _through_the_directions(primals: tuple, tangents: tuple) -> tuple[Point, Poi
 
     def projected(problem: Problem) -> Point:
         if root.terms is None:
-            return root.point._replace(y=with_matrix_free_derivative(root.point.y, problem))
+            return root.point._replace(y=with_matrix_free_derivative(root.point.y, probed, problem))
         lean = has_lean_projection(len(held), fixed.strategy)
         if probed is None:
             return along(_paired if lean else _orthonormal, problem)

@@ -5,14 +5,15 @@ update of λ by conjugate residuals. For `Orthogonal`, M holds the squares of th
 
 The default has M = Σ A W Aᵀ, with A the Jacobian of `f` at either end of the step and W the error
 profile. If c·f is always zero then so is c·A, so this keeps every linear invariant. What A cannot
-reach, a small multiple of the identity does, which moves them by round-off only.
+reach is then corrected along ∇G, which may move the state by no more than about round-off.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import Array, lax
@@ -49,38 +50,27 @@ class _Normal(NamedTuple):
 
 
 class _Metric(NamedTuple):
-    """M = Σ A W Aᵀ times `factor`, plus the diagonal `squares` times a ridge."""
+    """M = Σ A W Aᵀ + the diagonal `squares`."""
 
     squares: Array
-    diagonal: Array  # of J `squares` Jᵀ
-    factor: Array | None = None  # None if there is no such sum, and the ridge is 1
-    reach: Array | None = None  # about the diagonal that the sum gives
+    diagonal: Array  # about that of J M Jᵀ
+    factor: Array | None = None  # on W; None if there is no such sum
+    even: Array | None = None  # W is a multiple of the identity, and not the error profile
 
-    def ridge(self, roundings: Array) -> Array | float:
-        """With this, a residual of so many roundings leaves about one to the diagonal part."""
-        if self.factor is None:
-            return 1.0
-        return 1 / larger(float(jnp.finfo(roundings.dtype).eps) ** -0.75, (16 * roundings) ** 2)
-
-    def normal(self, problem: Problem) -> Callable[[Array | float], _Normal]:
-        """Return the normal equations as a function of the ridge."""
+    def normal(self, problem: Problem) -> _Normal:
         change, pull = _invariants(problem).linear_maps(problem.equations.t, problem.stages.y)
         jacobians, weights, squares = [], 0, problem.scale**2
         if self.factor is not None:
-            jacobians, profile = _jacobians(problem)
-            weights, squares = self.factor * profile, self.squares
+            jacobians, profile = _jacobians(problem, self.even)
+            weights = self.factor * profile
 
-        def with_ridge(ridge: Array | float) -> _Normal:
-            def move(multipliers: Array) -> Array:
-                x = stored(pull(multipliers))
-                pushed = [push(stored(weights * back(x))) for push, back in jacobians]
-                return total([ridge * squares * x, *pushed])
+        def move(multipliers: Array) -> Array:
+            x = pull(multipliers)
+            pushed = [push(weights * back(x)) for push, back in jacobians]
+            return total([(self.squares if problem.strategy._widens() else squares) * x, *pushed])
 
-            diagonal = ridge * self.diagonal + (0 if self.reach is None else self.reach)
-            usable = (diagonal > 0) & (diagonal < jnp.inf)
-            return _Normal(move, change, jnp.where(usable, lax.rsqrt(diagonal), 0))
-
-        return with_ridge
+        usable = (self.diagonal > 0) & (self.diagonal < jnp.inf)
+        return _Normal(move, change, jnp.where(usable, lax.rsqrt(self.diagonal), 0))
 
 
 def _invariants(problem: Problem) -> ManyInvariants:
@@ -88,22 +78,23 @@ def _invariants(problem: Problem) -> ManyInvariants:
     return problem.equations.invariants
 
 
-def _jacobians(problem: Problem) -> tuple[list[tuple[Callable, Callable]], Array]:
+def _jacobians(problem: Problem, even: Any) -> tuple[list[tuple[Callable, Callable]], Array]:
     """Return A and Aᵀ at both ends of the step, since either may be blind somewhere; and W."""
     stages, f = problem.stages, problem.field
     assert f is not None
     ends = (stages.times[0], stages.start), (stages.times[-1], stages.y)
     maps = [linear_maps(partial(f, t), y) for t, y in ends]
-    return maps, error_profile(problem.tableau, stages.slopes)
+    return maps, jnp.where(even, 1, error_profile(problem.tableau, stages.slopes))
 
 
-def _metric(problem: Problem) -> _Metric:
+def _metrics(problem: Problem, roundings: Array, even: Array) -> list[_Metric]:
+    """Return the metrics to try in turn. The last is diagonal."""
     invariants, t, stages = _invariants(problem), problem.equations.t, problem.stages
+    eps, squares = float(jnp.finfo(roundings.dtype).eps), jnp.ones_like(stages.y) * problem.scale**2
     if not problem.strategy._widens():
-        squares = jnp.ones_like(stages.y) * problem.scale**2
-        return _Metric(squares, invariants.effects(t, stages.y, 0, squares, power=2))
-    (jacobians, profile), change = _jacobians(problem), invariants.linear_maps(t, stages.y)[0]
-    squares = jnp.where(profile > 0, abs(stages.start) + abs(stages.y), 0) ** 2
+        return [_Metric(squares, invariants.effects(t, stages.y, 0, squares, power=2))]
+    (jacobians, profile), change = _jacobians(problem, even), invariants.linear_maps(t, stages.y)[0]
+    squares = jnp.where(even, 1, (profile > 0) * (abs(stages.start) + abs(stages.y)) ** 2)
 
     def probe(seed: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
         noise = (jnp.sqrt(profile) * scattered(profile, 2 * seed + end) for end in range(2))
@@ -113,7 +104,10 @@ def _metric(problem: Problem) -> _Metric:
     diagonal = invariants.effects(t, stages.y, 0, squares, power=2)
     reach, size = lax.fori_loop(0, _PROBES, probe, (0 * diagonal, 0 * diagonal[0]))
     factor = jnp.where(size > 0, jnp.sum(squares) / size, 0)  # so that both parts are alike in size
-    return _Metric(squares, diagonal, factor * _PROBES / 2, factor * reach)
+    # With this ridge, a residual of so many roundings leaves about one to the diagonal part.
+    ridge = 1 / larger(eps**-0.75, (16 * jnp.minimum(roundings, 1 / eps)) ** 2)
+    widened = ridge * squares, ridge * diagonal + factor * reach, factor * _PROBES / 2, even
+    return [_Metric(*widened), _Metric(squares, diagonal)]
 
 
 def _roundings(residual: Array, terms: Array) -> Array:
@@ -132,17 +126,33 @@ class _Iterate(NamedTuple):
     roundings: Array
     iterations: Array
     setbacks: Array
-    strayed: Array  # the most that the ridge has moved an entry
     terms: Array | None = None  # unless they are those of the step's result
 
 
 def matrix_free_root(problem: Problem) -> Root:
-    """The root, without a derivative."""
+    """Return the root, without a derivative.
+
+    Entries that are just rising from zero have no useful size or share of the error. So if the
+    default fails, it tries again with all entries weighted evenly.
+    """
+    if not problem.strategy._widens():
+        return _root(problem, jnp.array(False))
+    attempt = jax.jit(partial(_root, problem))  # so that it is traced once
+    shapes = attempt.eval_shape(jnp.array(False))
+    nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)._replace(point=problem.base)
+    return lax.while_loop(
+        lambda tried: (tried[0] < 2) & ~tried[1].succeeded & problem.stages.usable,
+        lambda tried: (tried[0] + 1, attempt(jnp.asarray(tried[0] > 0))),
+        (0, nothing),
+    )[1]
+
+
+def _root(problem: Problem, even: Array) -> Root:
     equations, stages, base = problem.equations, problem.stages, problem.base
     terms = problem.manifold.terms_at(equations.t, base.y)
-    metric, eps = _metric(problem), float(jnp.finfo(terms.dtype).eps)
-    residual, zero, with_ridge = equations.residual(base), jnp.array(0), metric.normal(problem)
-    start = _Iterate(base.y, residual, _roundings(residual, terms), zero, zero, 0 * terms[0])
+    residual, zero, eps = equations.residual(base), jnp.array(0), float(jnp.finfo(terms.dtype).eps)
+    start = _Iterate(base.y, residual, _roundings(residual, terms), zero, zero)
+    *widened, plain = _metrics(problem, start.roundings, even)
     share, pull = _share(start.roundings), _invariants(problem).linear_maps(equations.t, base.y)[1]
 
     def terms_at(y: Array) -> Array:
@@ -150,20 +160,19 @@ def matrix_free_root(problem: Problem) -> Root:
         anew = lambda: problem.manifold.terms_at(equations.t, y)  # noqa: E731
         return lax.cond(unvmap_any(share == _LOOSEST), anew, lambda: terms)
 
-    def moved(last: _Iterate, normal: _Normal, lengths: Array) -> _Iterate:
-        y = last.y - normal.move(lengths)
-        residual = equations.residual(base._replace(y=y))
-        own = None if last.terms is None else terms_at(y)
+    def moved(last: _Iterate, move: Array, least: Array | float) -> _Iterate:
+        residual = equations.residual(base._replace(y=last.y - move))
+        own = None if last.terms is None else larger(least, terms_at(last.y - move))
         roundings = _roundings(residual, terms if own is None else own)
-        return _Iterate(y, residual, roundings, last.iterations + 1, *last[4:6], own)
+        return _Iterate(last.y - move, residual, roundings, last.iterations + 1, last.setbacks, own)
 
     def floors(last: _Iterate) -> Array:
         return CONVERGED / 4 * eps * (terms if last.terms is None else last.terms)
 
     def by_the_diagonal(last: _Iterate) -> _Iterate:
         """Invariants that share no entry of the state need no linear solve."""
-        normal = with_ridge(1.0)
-        new = moved(last, normal, normal.weights**2 * wanted(last))
+        normal = plain.normal(problem)
+        new = moved(last, normal.move(normal.weights**2 * wanted(last)), 0)
         quick = (new.roundings <= NOISE) | (new.roundings < _QUICK * last.roundings)
         return new._replace(setbacks=3 * (~quick | (new.roundings <= NOISE)))
 
@@ -171,34 +180,40 @@ def matrix_free_root(problem: Problem) -> Root:
         # Where a gradient nearly vanishes, removing mere round-off would take a long move.
         return jnp.where(abs(last.residual) > floors(last), last.residual, 0)
 
-    def iterate(last: _Iterate) -> _Iterate:
-        normal = with_ridge(ridge := metric.ridge(last.roundings))
-        lengths, ended = normal.solve(wanted(last), share, floors(last))
-        new = moved(last, normal, lengths)
-        if metric.factor is not None:
-            strayed = jnp.max(abs(ridge * metric.squares * pull(lengths)))
-            new = new._replace(strayed=larger(last.strayed, strayed))
-        stalled = ~(new.roundings < 0.9 * last.roundings) | ~ended
-        return new._replace(
-            setbacks=new.setbacks + jnp.where(new.roundings <= NOISE, 3, 1) * stalled
-        )
-
     def unfinished(last: _Iterate) -> Array:
         progressing = (last.iterations < _MOST_ITERATIONS) & (last.setbacks < 3)
         return stages.usable & progressing & (last.roundings > CONVERGED)
 
-    found = start
-    if metric.factor is None:
-        found = lax.while_loop(unfinished, by_the_diagonal, start)._replace(setbacks=zero)
+    def newton(first: _Iterate, metric: _Metric, least: Array | float) -> _Iterate:
+        """The terms of G count as no smaller than `least`."""
+
+        def iterate(last: _Iterate) -> _Iterate:
+            lengths, ended = normal.solve(wanted(last), share, floors(last))
+            new = moved(last, normal.move(lengths), least)
+            stalled = ~(new.roundings < 0.9 * last.roundings) | ~ended
+            setbacks = jnp.where(new.roundings <= NOISE, 3, 1) * stalled
+            return new._replace(setbacks=last.setbacks + setbacks)
+
+        normal, own = metric.normal(problem), larger(least, terms_at(first.y))
+        first = first._replace(roundings=_roundings(first.residual, own), setbacks=zero, terms=own)
+        return lax.while_loop(unfinished, iterate, first)
+
+    if widened:
+        largest = jnp.full_like(base.y, jnp.max(abs(base.y)))
+        least = widened[0].even * _invariants(problem).effects(equations.t, base.y, 0, largest)
+        found = newton(start, widened[0], least)
+    else:
+        found = lax.while_loop(unfinished, by_the_diagonal, start)
         found = select(found.roundings < larger(NOISE, _QUICK * start.roundings), found, start)
-    found = lax.while_loop(unfinished, iterate, found._replace(terms=terms))
+    before, found = found, newton(found, plain, 0)
 
     unit = 1 / (sum_in_place(abs(base.y / problem.scale)) + jnp.finfo(terms.dtype).tiny ** 0.5)
     move, step = (found.y - base.y) * unit, (base.y - stages.start) * unit
     squares = [(move / problem.scale) ** 2, (step / problem.scale) ** 2, move**2]
     squared_move, squared_step, squared_correction = sums(squares)
     near = is_near(squared_move, squared_step, jnp.ones_like(unit), base.stretch)
-    near &= found.strayed <= eps ** (2 / 3) * jnp.max(abs(base.y))
+    if widened:
+        near &= jnp.max(abs(found.y - before.y)) <= eps ** (2 / 3) * jnp.max(abs(base.y))
     own, first = terms_at(found.y), pull(jnp.zeros_like(terms).at[0].set(1 / terms[0]))
     return Root(
         base._replace(y=found.y),
@@ -208,23 +223,23 @@ def matrix_free_root(problem: Problem) -> Root:
         angle=angle_between(first * problem.scale, move / problem.scale),
         iterations=found.iterations,
         terms=None,
-        counters=problem.counters(probed=jnp.array(False), widened=jnp.array(True)),
+        counters=problem.counters(probed=even, widened=jnp.array(True)),
     )
 
 
-def with_matrix_free_derivative(y: Array, problem: Problem) -> Array:
+def with_matrix_free_derivative(y: Array, even: Any, problem: Problem) -> Array:
     """Return the root `y`. Equations count by the rule in `derivative.py`."""
     fixed = frozen(problem)
-    equations, base, metric = fixed.equations, fixed.base, _metric(fixed)
+    equations, base = fixed.equations, fixed.base
     terms, residual = fixed.manifold.terms_at(equations.t, base.y), equations.residual(base)
     roundings, eps = _roundings(residual, terms), float(jnp.finfo(y.dtype).eps)
-    normal = metric.normal(fixed)(ridge := metric.ridge(roundings))
+    normal = (metric := _metrics(fixed, roundings, even)[0]).normal(fixed)
     change = normal.change(y - base.y)
     counts = (NOISE * eps * terms * normal.weights) ** 2 < squared_norms(normal.weights * change)
     normal = normal._replace(weights=jnp.where(counts, normal.weights, 0))
     lengths, _ = normal.solve(change, jnp.array(8 * eps), eps * terms)
     share = jnp.maximum(_share(roundings), eps**0.5)
-    return _implicit((y, lengths), (metric, ridge, normal.weights, share), problem)[0]
+    return _implicit((y, lengths), (metric, normal.weights, share), problem)[0]
 
 
 @eqx.filter_custom_jvp
@@ -236,10 +251,10 @@ def _implicit(root: tuple[Array, Array], solving: tuple, problem: Problem) -> tu
 @_implicit.def_jvp
 def _implicit_function_theorem(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     y, lengths = _implicit(*primals)
-    _, (metric, ridge, weights, share), problem = primals
+    _, (metric, weights, share), problem = primals
 
     def at_fixed_lengths(problem: Problem) -> Array:
-        move = metric.normal(problem)(ridge).move(lengths)
+        move = metric.normal(problem).move(lengths)
         return problem.stages.y + problem.with_derivative_if_needed(move)
 
     carried = zeros_for_none(*eqx.filter_jvp(at_fixed_lengths, (problem,), (tangents[2],)))
@@ -249,7 +264,7 @@ def _implicit_function_theorem(primals: tuple, tangents: tuple) -> tuple[tuple, 
             Equations.residual, (problem.equations, point), (tangents[2].equations, d_point)
         )
     )
-    normal = metric.normal(problem)(ridge)._replace(weights=weights)
+    normal = metric.normal(problem)._replace(weights=weights)
     change = _invariants(problem).linear_maps(problem.equations.t, y)[0]
     refined = lambda matrix, right_side: _refined(normal, share, matrix, right_side)  # noqa: E731
     d_lengths = -lax.custom_linear_solve(

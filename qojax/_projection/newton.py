@@ -35,7 +35,10 @@ class Sizes(NamedTuple):
 
 
 def evaluate(equations: Equations, point: Point, iterations: Array) -> Iterate:
-    return Iterate(point, equations.residual(point), equations.gradients(point), iterations)
+    """A length has no gradient at zero, where it needs no correction either."""
+    gradients = equations.gradients(point)
+    gradients = jnp.where(gradients == gradients, gradients, 0)
+    return Iterate(point, equations.residual(point), gradients, iterations)
 
 
 def newton(

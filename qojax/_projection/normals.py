@@ -18,9 +18,9 @@ from .._jax.noise import scattered
 from .._jax.traced import Traced, trace
 from .._jax.trees import differentiable_if, frozen, zeros_for_none
 from .._linalg.gram_schmidt import gram_schmidt
-from .._linalg.products import combine, dot, dots, inner_products, matmul, squared_norms
+from .._linalg.products import combine, dot, inner_products, matmul, squared_norms
 from .._linalg.span import kept_orthonormal, project_on_frame
-from .._linalg.square import MOST_WRITTEN_OUT
+from .._linalg.square import diagonal, inverse_on
 
 _MOST_NORMALS = 6  # the momentum and the centre of mass, in space
 # Finding them takes m³ operations. More of that is repaid if every step will need them.
@@ -43,10 +43,18 @@ class Normals(NamedTuple):
         return self.complete & jnp.all(level) & jnp.all(self.moving | (move == 0))
 
     def removed_from(self, vectors: Float[Array, "l m"]) -> Float[Array, "l m"]:
-        if len(vectors) > MOST_WRITTEN_OUT:
-            return vectors - combine(inner_products(vectors, self.rows), self.rows)
-        shares = jnp.stack(dots([(vector, row) for vector in vectors for row in self.rows]))
-        return vectors - combine(shares.reshape(len(vectors), -1), self.rows)
+        return self.scales * self._cleared(self.scales * vectors)
+
+    def avoided_by(self, gradients: Float[Array, "l m"], weights: Array) -> Float[Array, "l m"]:
+        """Return W (∇G - Nᵀμ), with the μ for which that is normal to all the rows N."""
+        rows, eps = self.rows, jnp.finfo(weights.dtype).eps
+        gram, vectors = inner_products(rows * weights, rows), gradients * self.scales
+        inverse, _ = inverse_on(jnp.ones(len(rows), bool), gram, eps**0.5 * diagonal(frozen(gram)))
+        shares = combine(inner_products(vectors * weights, rows), jnp.asarray(inverse))
+        return self.scales * self._cleared(weights * (vectors - combine(shares, rows)))
+
+    def _cleared(self, vectors: Array) -> Array:
+        return vectors - combine(inner_products(vectors, self.rows), self.rows)
 
 
 def repays_finding(size: int, needed: bool) -> bool:

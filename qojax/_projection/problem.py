@@ -162,12 +162,10 @@ class Problem(eqx.Module):
         """Return the gradients weighted by the error profile, clear of the normals."""
         normals = self.manifold.normals
         assert normals is not None
-        scales = normals.scales
         if self._slopes_fill:  # then this is the paper's P∇G
-            weights = normals.moving
-        else:
-            weights = error_profile(self.tableau, [slope / scales for slope in self.stages.slopes])
-        return scales * normals.removed_from(weights * normals.removed_from(scales * gradients))
+            return normals.removed_from(gradients * normals.moving)
+        slopes = [slope / normals.scales for slope in self.stages.slopes]
+        return normals.avoided_by(gradients, error_profile(self.tableau, slopes))
 
     def search(self, step: Step) -> Search:
         if self.manifold.normals is None:

@@ -32,7 +32,7 @@ class _Integers(eqx.Module):
 
 
 # Zero, with the derivative of its argument. A solve that is not differentiated skips that.
-_derivative_of = jax.custom_jvp(lambda values: jnp.zeros_like(values))
+_derivative_of = jax.custom_jvp(lambda values: jnp.where(False, values, 0))
 _derivative_of.defjvp(lambda values, changes: (values[0] - frozen(values[0]), changes[0]))
 
 
