@@ -4,16 +4,20 @@ VENV ?= .venv
 PINS ?=
 TESTS ?=
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 # Without bytecode, each notebook and subprocess of the tests would compile JAX's source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs bench notebooks
+.PHONY: demo test test-all lint docs bench notebooks
 
 demo: $(VENV)/.required
 	$(BIN)/python -m qojax
 
 test: lint
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal $(TESTS)
+	$(PYTEST) -m "not (repeat or notebook)" $(TESTS)
+
+test-all: lint
+	$(PYTEST) $(TESTS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -3,12 +3,11 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import _old_paths, problems
+from . import _old_paths, problems  # noqa: F401
 from ._api.batch import solve_batch
 from ._api.solution import Solution
 from ._api.solve import solve
-from ._inputs.event import Event
-from ._inputs.invariant import Invariant
+from ._inputs.calling import Event, Invariant, Split
 from ._methods import (
     ARK324,
     ARK436,
@@ -27,18 +26,18 @@ from ._methods import (
     Tsit5,
 )
 from ._methods.tableau import AdditiveTableau, Tableau
-from ._projection.strategies.directional import Directional
-from ._projection.strategies.orthogonal import Orthogonal
-from ._projection.strategies.quasi_orthogonal import QuasiOrthogonal
-from ._projection.strategies.relaxation import Relaxation
-from ._projection.strategy import Projection, Step
-from ._stages.split import Split
+from ._projection.strategies import (
+    Directional,
+    Orthogonal,
+    Projection,
+    QuasiOrthogonal,
+    Relaxation,
+    Step,
+)
 from ._status import SolveError, Status
 
 if TYPE_CHECKING:
     from ._fit.fit import Fit, fit
-
-_old_paths.register()
 
 __version__ = "0.1.0"
 

@@ -1,7 +1,5 @@
 """`python -m qojax`: a batch of rigid bodies, with and without projection."""
 
-import contextlib
-import os
 import time
 from functools import partial
 
@@ -15,9 +13,6 @@ MEMBERS, STEPS, DT = 4096, 1000, 0.1
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    if "JAX_NUM_CPU_DEVICES" not in os.environ:
-        with contextlib.suppress(RuntimeError):  # too late if JAX has already started
-            jax.config.update("jax_num_cpu_devices", min(os.cpu_count() or 1, 16))
 
     body = problems.rigid_body()
     assert body.exact is not None

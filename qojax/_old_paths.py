@@ -3,22 +3,16 @@
 import importlib
 import sys
 
+_STRATEGIES = "directional", "orthogonal", "quasi_orthogonal", "relaxation"
 _MOVED = {
-    "_solution": "_api.solution",
-    "_split": "_stages.split",
-    "_step": "_projection",
-    "_step.strategy": "_projection.strategy",
-    "_strategies": "_projection.strategies",
-    "_strategies.directional": "_projection.strategies.directional",
-    "_strategies.orthogonal": "_projection.strategies.orthogonal",
-    "_strategies.quasi_orthogonal": "_projection.strategies.quasi_orthogonal",
-    "_strategies.relaxation": "_projection.strategies.relaxation",
-    "_tableau": "_methods.tableau",
-    "_solve": "_api.solve",
-    "_batch": "_api.batch",
+    "_api.solution": ["_solution"],
+    "_methods.tableau": ["_tableau"],
+    "_inputs.calling": ["_inputs.event", "_stages.split"],
+    "_projection.strategies": [
+        f"{old}.{name}" for old in ("_strategies", "_projection.strategies") for name in _STRATEGIES
+    ],
 }
 
-
-def register() -> None:
-    for old, new in _MOVED.items():
+for new, paths in _MOVED.items():
+    for old in paths:
         sys.modules[f"{__package__}.{old}"] = importlib.import_module(f".{new}", __package__)

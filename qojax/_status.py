@@ -1,6 +1,12 @@
-"""How a solve ended. Failure travels as one of these codes and is raised once, at the top."""
+"""How a solve ended, and warnings. Failure travels as a code and is raised once, at the top."""
 
 import enum
+import inspect
+import os
+import warnings
+
+import equinox
+import jax
 
 
 class Status(enum.IntEnum):
@@ -25,8 +31,6 @@ class Status(enum.IntEnum):
 # Inside the time loop only.
 RUNNING = -1
 CLOSING = -2  # one step remains, which is not relaxed
-# Only the lean step was compiled, and it met a case for the reference. It outranks every failure.
-UNDECIDED = 99
 
 EXPLANATIONS = {
     Status.SUCCESS: "The solve reached the end of `t_span`.",
@@ -95,3 +99,19 @@ class SolveError(RuntimeError):
     def __init__(self, message: str, solution: object = None) -> None:
         super().__init__(message)
         self.solution = solution
+
+
+_LIBRARIES = tuple(
+    os.path.dirname(path or "") + os.sep for path in (__file__, jax.__file__, equinox.__file__)
+)
+
+
+def is_library_file(path: str) -> bool:
+    return path.startswith(_LIBRARIES)
+
+
+def warn(message: str) -> None:
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and is_library_file(frame.f_code.co_filename):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import qojax
 
@@ -70,3 +71,13 @@ def central_difference(function, x, direction, step=1e-6):
         for sign in (1, -1)
     )
     return jax.tree.map(lambda a, b: np.asarray(a - b) / (2 * step), ahead, behind)
+
+
+def repeat(*values):
+    """A case that only `make test-all` runs, since another covers the same mathematics."""
+    return pytest.param(*values, marks=pytest.mark.repeat)
+
+
+def repeats(cases, *chosen):
+    assert set(chosen) <= set(cases)
+    return [repeat(case) if case in chosen else case for case in cases]

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from systems import compilations
 
 import qojax
-from qojax._jax import compile
+from qojax._backend import cache
 
 RATE = 1.0
 
@@ -163,10 +163,10 @@ def test_the_cache_holds_no_array_and_empties(wrap):
     array = solve_once()
     gc.collect()
     assert array() is None
-    assert 0 < compile._program.cache_info().currsize <= compile._program.cache_info().maxsize
+    assert 0 < cache._program.cache_info().currsize <= cache._program.cache_info().maxsize
     if wrap is jax.jit:
         jax.clear_caches()
-        assert compile._program.cache_info().currsize == 0
+        assert cache._program.cache_info().currsize == 0
 
 
 def test_scipys_args_and_a_key_in_the_state():

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
-from systems import circle, rotate, rotation, squared_norm
+from systems import circle, repeat, rotate, rotation, squared_norm
 
 import qojax
 from qojax import Status, problems
@@ -152,7 +152,7 @@ def _with_a_mass_matrix(t, y, skew):
     return jnp.linalg.solve(jnp.eye(len(y)) + skew @ skew.T, skew @ y)
 
 
-@pytest.mark.parametrize("spread_by", ["solve_batch", "vmap"])
+@pytest.mark.parametrize("spread_by", ["solve_batch", repeat("vmap")])
 def test_lapack_on_every_device_at_once_does_not_deadlock(spread_by):
     y0s = np.random.default_rng(1).normal(size=(256, 64))
     y0s = jax.device_put(y0s, NamedSharding(MESH, PartitionSpec("x")))

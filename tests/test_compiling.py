@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -14,7 +15,6 @@ from systems import circle, compilations, squared_norm
 
 import qojax
 from qojax._inputs import choices
-from qojax._projection import project
 
 
 def _turning():
@@ -32,17 +32,14 @@ def test_a_new_step_or_span_does_not_compile_again(saving):
     assert 0 < counts[0] == counts[-1]
 
 
-def test_an_eager_call_leaves_the_reference_until_it_is_wanted(monkeypatch):
-    def f(t, y, args):
-        return jnp.array([-y[1], y[0]]) + 0.0 * y[0]  # a program that no other test has compiled
-
-    traced, reference = [], project.reference_root
-    monkeypatch.setattr(project, "reference_root", lambda p: traced.append(p) or reference(p))
-    for dt, wanted in ((0.1, False), (2.0, True), (0.1, True)):
+def test_one_program_takes_easy_and_hard_steps():
+    f, counts = _turning(), []
+    for dt in (0.1, 2.0):
         y = qojax.solve(f, (0, 6), [1.0, 0.0], conserve=squared_norm, dt=dt).y_final
         growth = np.polyval([1 / 24, 1 / 6, 1 / 2, 1, 1], 1j * dt)
+        counts.append(len(compilations))
         assert_allclose(y, circle(6 / dt * np.angle(growth)), atol=1e-13)
-        assert len(traced) == wanted
+    assert counts[0] == counts[1]
 
 
 def test_the_rank_of_dependent_invariants_is_not_compiled_for_if_it_must_fit(monkeypatch):
@@ -57,7 +54,7 @@ def test_the_rank_of_dependent_invariants_is_not_compiled_for_if_it_must_fit(mon
 def test_slow_libraries_are_imported_on_first_use():
     program = """
 import sys, qojax
-slow = {"optax", "optimistix", "lineax", "scipy", "matplotlib", "diffrax"}
+slow = {"optax", "llvmlite", "lineax", "scipy", "matplotlib", "diffrax"}
 assert not slow & set(sys.modules), slow & set(sys.modules)
 from qojax import Fit, fit
 assert not slow & set(sys.modules) and fit is qojax.fit and "fit" in dir(qojax)
@@ -74,5 +71,11 @@ def test_the_folders_import_one_another_in_one_direction():
             if isinstance(node, ast.ImportFrom) and node.level == len(own) and node.module:
                 imports.setdefault(own[0], set()).add(node.module.split(".")[0])
     order = list(graphlib.TopologicalSorter(imports).static_order())
-    layers = ["_jax", "_linalg", "_stages", "_projection", "_loop", "_inputs", "_api", "_fit"]
+    layers = ["_backend", "_stages", "_projection", "_loop", "_inputs", "_api", "_fit"]
     assert [name for name in order if name in layers] == layers
+
+
+def test_only_compat_uses_the_internals_of_jax():
+    paths = Path(qojax.__file__).parent.rglob("*.py")
+    internal = r"jax\.(extend|interpreters|_src)|from jax import .*(extend|interpreters)"
+    assert [x.name for x in paths if re.search(internal, x.read_text("utf-8"))] == ["compat.py"]

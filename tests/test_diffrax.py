@@ -11,6 +11,7 @@ import numpy as np
 import optimistix
 import pytest
 from numpy.testing import assert_allclose
+from systems import repeat
 
 import qojax
 from qojax import problems
@@ -201,7 +202,7 @@ def test_forward_mode_agrees_with_finite_differences():
         assert_allclose(forward(POINT, v)[1], difference, rtol=0, atol=1e-8)
 
 
-@pytest.mark.parametrize("adjoint", ["RecursiveCheckpointAdjoint", "DirectAdjoint"])
+@pytest.mark.parametrize("adjoint", ["RecursiveCheckpointAdjoint", repeat("DirectAdjoint")])
 def test_reverse_mode_agrees_with_forward_mode(adjoint):
     gradient = jax.jit(jax.grad(lambda x: pendulum_loss(x, getattr(dx, adjoint)())))(POINT)
     assert_allclose(gradient, [forward(POINT, v)[1] for v in np.eye(3)], rtol=0, atol=1e-12)

@@ -110,7 +110,7 @@ def test_derivatives_through_bounces_in_a_batch(steps):
 def test_second_derivatives_of_an_event_time():
     def third(x):
         event = Event(above, terminal=3, reset=bounce)
-        return ball([x[0], 0], kept=x[1], event=event, dt=0.3, tuned=False).t_final
+        return ball([x[0], 0], kept=x[1], event=event, dt=0.3).t_final
 
     x = jnp.array([1.0, 0.8])
     expected = jax.hessian(lambda x: bounce_times(*x, 3)[2])(x)

@@ -9,16 +9,15 @@ from systems import squared_norm
 
 import qojax
 from qojax import problems
-from qojax._jax.summing import sums
-from qojax._linalg.elimination import project_in_order
-from qojax._linalg.span import project_on_span
-from qojax._linalg.square import gram_matrix, inverse_on, solve_on
-from qojax._methods.differences import differences
+from qojax._linalg.dense import inverse_on, solve_on
+from qojax._linalg.gram_schmidt import project_in_order
+from qojax._methods.analysis import differences
+from qojax._projection.algorithm import basis_of_the_span, projected_gradients
 
 PROJECTORS = {
-    "qr": lambda rows, vectors, cut: project_on_span(rows, vectors, cut, 0, qr=True),
-    "gram-schmidt": lambda rows, vectors, cut: project_on_span(rows, vectors, cut, 0, qr=False),
-    "lean": lambda rows, v, cut: project_in_order(list(rows), v, cut).vectors,
+    "qr": lambda rows, v, cut: projected_gradients(basis_of_the_span(rows, cut, 0, True), v),
+    "gram-schmidt": lambda x, v, cut: projected_gradients(basis_of_the_span(x, cut, 0, False), v),
+    "fast": lambda rows, v, cut: project_in_order(rows, v, cut).vectors,
 }
 
 
@@ -36,12 +35,12 @@ def test_projectors_agree_with_least_squares(projector, size, dtype):
         assert_allclose(found, expected, atol=100 * np.finfo(dtype).eps)
 
 
-@pytest.mark.parametrize("count", [4, 11], ids=["written out", "in a loop"])
+@pytest.mark.parametrize("count", [4, 11])
 def test_the_inverse_leaves_out_inactive_and_dependent_rows(count):
     rows = np.random.default_rng(count).normal(size=(count, 20))
     rows[2] = rows[0] / 3
     kept, floors = ~np.isin(np.arange(count), [1, 2]), np.full(count, 1e-9)
-    solve = jax.jit(lambda rows: inverse_on(jnp.arange(count) != 1, gram_matrix(rows), floors))
+    solve = jax.jit(lambda rows: inverse_on(jnp.arange(count) != 1, rows @ rows.T, floors))
     (inverse, active), expected = solve(rows), np.zeros((count, count))
     expected[np.ix_(kept, kept)] = np.linalg.inv(rows[kept] @ rows[kept].T)
     assert np.array_equal(active, kept)
@@ -51,12 +50,6 @@ def test_the_inverse_leaves_out_inactive_and_dependent_rows(count):
     found = jax.jit(solve_on)(np.arange(count) != 1, skewed, right_side, floors)
     assert_allclose(found[kept], np.linalg.solve(skewed[np.ix_(kept, kept)], right_side[kept]))
     assert not found[~kept].any()
-
-
-@pytest.mark.parametrize("size", [3, 20, 100, 129, 70_001])
-def test_folded_sums(size):
-    vectors = np.random.default_rng(size).integers(-99, 99, (3, size)).astype(float)
-    assert np.array_equal(jax.jit(sums)(list(vectors)), vectors.sum(1))
 
 
 @pytest.mark.parametrize("method", [qojax.RK44, qojax.SSPRK104, qojax.DOP853, qojax.ARK436])

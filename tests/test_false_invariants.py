@@ -30,7 +30,7 @@ def test_each_member_of_a_jitted_batch_is_judged(dtype):
 
     @jax.jit
     def solved(end, dt):
-        y0s, options = np.tile(dtype([1, 0]), (5, 1)), {"conserve": energy, "tuned": False}
+        y0s, options = np.tile(dtype([1, 0]), (5, 1)), {"conserve": energy}
         return qojax.solve_batch(pendulum, (0, end), y0s, args=args, args_axes=0, dt=dt, **options)
 
     for end, dt in ((3.0, 0.005), (2000.0, 0.4)):
@@ -127,7 +127,7 @@ def test_an_enforced_function_is_held_with_its_derivative_and_linear_invariants(
     def f(t, y, leak):
         return about_diagonal(t, y, None) - leak * (y[0] - y[1]) * np.array([1, -1, 0])
 
-    solved = functools.partial(qojax.solve, f, (0, 5), [1.0, 0, 0.5], tuned=False)
+    solved = functools.partial(qojax.solve, f, (0, 5), [1.0, 0, 0.5])
     held = Invariant(squared_norm, enforce=True)
     solution = solved(args=0.1, conserve=held)
     assert solution.ok and solution.stats.defect > 0 and solution.stats.steps < 200

@@ -213,7 +213,7 @@ def test_reverse_mode_whose_run_takes_fewer_steps_than_the_solve():
 
     def angles(gravity, end):
         options = {"rtol": 1e-8, "atol": 1e-8, "save_at": end * np.linspace(0.01, 1, 100)}
-        options |= {"args": gravity, "conserve": p.conserve, "tuned": False}
+        options |= {"args": gravity, "conserve": p.conserve}
         return qojax.solve(p.f, (0, end), [1.0, 0], **options).ys[:, 0].sum()
 
     both = jax.jit(jax.value_and_grad(angles))

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from systems import EPS, central_difference, circle, rotation
 
 import qojax
-from qojax._jax.rounding import term_sizes
-from qojax._jax.traced import trace
+from qojax._backend.rounding import term_sizes
+from qojax._backend.traced import trace
 
 
 @pytest.mark.parametrize("at_rest", [True, False])
@@ -83,7 +83,7 @@ def test_a_tiny_step_does_not_move_the_derivative_of_a_rotation_matrix():
         return r @ jnp.array([[0, -1, -s], [1, 0, -c], [s, c, 0]])
 
     def corner(a):
-        options = {"args": a, "conserve": lambda t, r, _: r.T @ r, "tuned": False}
+        options = {"args": a, "conserve": lambda t, r, _: r.T @ r}
         return qojax.solve(f, (0, 1), np.eye(3), **options).y_final[2, 2]
 
     rates = np.linspace(0.1, 2, 96)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
+from systems import repeat
 
 import qojax
 from qojax.diffrax import Projected
@@ -43,7 +44,7 @@ def compiled(mode, kind, count, adaptive, projection=None):
     def last(x, end):
         y0 = jnp.linspace(0.5, 1.5, count, dtype=x.dtype) * np.array([[1], [0]], x.dtype)
         args = jnp.zeros_like(y0).at[:, 0].set(x[2:])
-        options = {"args": args, "projection": projection, "tuned": False, "throw": False}
+        options = {"args": args, "projection": projection, "throw": False}
         options |= ({} if adaptive else {"dt": 0.05}) | ({kind: energies} if kind else {})
         solution = qojax.solve(pendulums, (0, end), y0.at[:, 0].set(x[:2]), **options)
         return solution.y_final[:, 0], solution.ok
@@ -69,7 +70,7 @@ SETUPS = [
     (jax.jacfwd, "dissipate", 1, True, np.float32),
     (jax.jacfwd, "conserve", 1, False, np.float32),
     (jax.jacfwd, "conserve", 3, False, np.float64),
-    (jax.jacfwd, "conserve", 32, False, np.float64),
+    repeat(jax.jacfwd, "conserve", 32, False, np.float64),
     (jax.jacrev, "conserve", 33, False, np.float64),
 ]
 
@@ -102,7 +103,7 @@ def test_a_function_with_no_gradient_at_rest():
     def last(y0):
         length = lambda t, y, _: jnp.linalg.norm(y)
         rotation = lambda t, y, _: jnp.array([-y[1], y[0]])
-        return qojax.solve(rotation, (0, 1), y0, conserve=length, dt=0.05, tuned=False).y_final[0]
+        return qojax.solve(rotation, (0, 1), y0, conserve=length, dt=0.05).y_final[0]
 
     assert_allclose(jax.grad(last)(jnp.zeros(2)), [np.cos(1), -np.sin(1)], rtol=1e-6)
 

@@ -116,7 +116,7 @@ PROBLEMS = {
 @functools.cache
 def _solver(f):
     end, y0, _ = PROBLEMS[f]
-    options = {"method": "DOP853" if f is plei else "ESDIRK436", "throw": False, "tuned": False}
+    options = {"method": "DOP853" if f is plei else "ESDIRK436", "throw": False}
     return jax.jit(lambda rtol, end=end: qojax.solve(f, (0, end), y0, rtol=rtol, **options))
 
 
@@ -130,7 +130,7 @@ def test_tightening_rtol_gains_digits_in_every_entry(f):
 
 
 def test_e5():
-    """Round-off in y1 - y2 - y3 leaves the published end two digits, so SciPy judges a nearer one."""
+    """Round-off in y1 - y2 - y3 leaves two digits at the published end, so SciPy judges earlier."""
     y0, published = PROBLEMS[e5][1:]
     options = {"rtol": 1e-10, "atol": 1e-40, "jac": jax.jit(jax.jacfwd(e5, 1))}
     nearer = solve_ivp(jax.jit(e5), (0, 1e7), y0, "LSODA", **options).y[:, -1]

@@ -53,7 +53,7 @@ def test_a_switch_that_is_not_listed(mode, options):
 def test_second_derivatives_across_switches_at_the_same_time():
     def total(x):
         f = lambda t, y, s: jnp.where(t < s, -y, 0)
-        return qojax.solve(f, (0, 2), jnp.ones(2), args=x, dt=0.02, tuned=False).y_final.prod()
+        return qojax.solve(f, (0, 2), jnp.ones(2), args=x, dt=0.02).y_final.prod()
 
     hessian = jax.jit(jax.jacfwd(jax.jacfwd(total)))(jnp.array([0.7, 0.7]))
     assert_allclose(hessian, np.full((2, 2), np.exp(-1.4)), rtol=1e-7)
@@ -123,7 +123,7 @@ def test_every_kind_of_switch():
         pulse, pulses = (t > 1.21) & (t < 1.22 + s), t % 0.03 < 0.001 + s
         return jnp.append(kinds(t + 0.05 - s), jnp.array([pulse, pulses]))
 
-    solve = lambda s: qojax.solve(f, (0, 2.9), jnp.zeros(16), args=s, dt=0.1, tuned=False)
+    solve = lambda s: qojax.solve(f, (0, 2.9), jnp.zeros(16), args=s, dt=0.1)
     slope, _ = with_status(jax.jacfwd, solve)(0.0)
     assert_allclose(slope, [*(kinds(jnp.array(0.05)) - kinds(jnp.array(2.95))), 1, 97], rtol=1e-5)
 
@@ -158,7 +158,7 @@ def burgers(flux):
     def total(speed):
         u0 = jnp.sin(jnp.arange(200) * np.pi / 100 + 0.1) + 0.3
         f = lambda t, u, speed: 30 * (jnp.roll(flux(u + speed), 1) - flux(u + speed))
-        return qojax.solve(f, (0, 1), u0, args=speed, dt=0.01, tuned=False).y_final[::7].var()
+        return qojax.solve(f, (0, 1), u0, args=speed, dt=0.01).y_final[::7].var()
 
     return jax.value_and_grad(total)
 

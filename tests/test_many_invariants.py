@@ -58,7 +58,7 @@ def test_outer_solar_system():
     f = jax.jit(lambda t, y: p.f(t, y, p.args))
     exact = solve_ivp(f, p.t_span, p.y0, "DOP853", rtol=1e-10, atol=1e-10 * np.asarray(p.scale))
     common = {"args": p.args, "method": "DP75", "dt": 200, "save_at": "steps"}
-    plain = qojax.solve(p.f, p.t_span, p.y0, tuned=False, **common)  # quicker to compile
+    plain = qojax.solve(p.f, p.t_span, p.y0, **common)
     projection = qojax.QuasiOrthogonal(scale=p.scale)
     held = qojax.solve(p.f, p.t_span, p.y0, conserve=p.conserve, projection=projection, **common)
 
@@ -86,6 +86,6 @@ def test_an_electron_in_a_magnetic_mirror_needs_no_scale_in_si_units():
         return jnp.array([v @ v, jnp.cross(x, v)[2] + potential])
 
     y0 = np.array([1e-3, 0, 0]), np.array([0, 1e7, 5e6])
-    options = {"conserve": invariants, "method": "Tsit5", "tuned": False}
+    options = {"conserve": invariants, "method": "Tsit5"}
     solution = qojax.solve(f, (0, 5e-8), y0, steps=10_000, **options)
     assert_allclose(invariants(0, solution.y_final, None), invariants(0, y0, None), rtol=1e-13)

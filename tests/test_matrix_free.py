@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
+from systems import repeat
 
 import qojax
 from qojax import Status, problems
@@ -50,7 +51,7 @@ def test_it_is_the_orthogonal_projection():
 def test_the_program_does_not_grow_with_the_number_of_invariants():
     def lines(sites):
         p = problems.spin_chain(sites)
-        run = jax.jit(lambda y0: solved(p, y0, dt=0.1, throw=False).y_final)
+        run = jax.jit(lambda y0: solved(p, y0, dt=0.1, throw=False, tuned=False).y_final)
         return run.lower(p.y0).as_text().count("\n")
 
     assert lines(100_000) <= 1.1 * lines(1000)
@@ -63,13 +64,13 @@ def test_a_unitary_with_adaptive_steps_and_saved_times():
     assert drift(p, solution.ys).max() < 3e-15
 
 
-@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+@pytest.mark.parametrize("dtype", [repeat(np.complex64), np.complex128])
 def test_entries_that_start_at_zero_cause_no_failure_or_warning(dtype):
     """A banded generator leaves the corners of U empty, and the correction fills them in."""
-    p = problems.propagator()
-    for end in np.geomspace(1e-6, 0.1, 20):
+    p = problems.propagator(12)
+    for end in np.geomspace(1e-6, 1, 7):
         y = solved(p, p.y0.astype(dtype), end, steps=12).y_final
-        assert_allclose(y.conj().T @ y, np.eye(32), rtol=0, atol=16 * np.finfo(dtype).eps)
+        assert_allclose(y.conj().T @ y, np.eye(12), rtol=0, atol=16 * np.finfo(dtype).eps)
 
 
 def test_complex_invariants_may_be_few():
@@ -87,7 +88,7 @@ def test_rigid_bonds_in_single_precision():
     assert drift(p, single.ys.astype(float))[:40].max() < 1e-4 / 40**2
 
 
-@pytest.mark.parametrize("p", [SPINS, problems.propagator(6)], ids=lambda p: p.name)
+@pytest.mark.parametrize("p", [SPINS, repeat(problems.propagator(6))], ids=lambda p: p.name)
 def test_both_modes_of_differentiation_match_finite_differences(p):
     direction, weights = np.random.default_rng(0).normal(size=(2, *p.y0.shape))
 

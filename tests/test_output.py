@@ -1,7 +1,6 @@
 """Breaks, dense output, observations, and times of a member's own."""
 
 import pickle
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -93,34 +92,20 @@ def test_memory_follows_what_is_observed(save_at):
     assert_allclose(slope, -np.sum(ts * np.exp(-ts)), rtol=1e-8)
 
 
-@pytest.mark.parametrize(
-    ("span", "times", "on_nodes"),
-    [
-        ((0, 3), np.linspace(0, 3, 11), True),
-        ((1, -1.95), np.append(np.linspace(0, -1, 2), -1.95), True),  # the last step is short
-        ((0, 3), np.linspace(0.7, 2.2, 4), True),
-        ((0, 3), np.linspace(0, 3 - 1e-12, 11), False),
-    ],
-)
-def test_under_jit_times_on_the_grid_take_no_further_steps(span, times, on_nodes):
+def test_a_member_that_fails_keeps_its_earlier_rows_and_their_gradient():
+    span, times = (1, -1.95), np.array([0, -0.3, -1.95])
+
     def f(t, y, args):
         rate, failure = args
         return (rate + jnp.sqrt(failure - abs(t - span[0])) / 9) * jnp.array([-y[1], y[0]])
 
-    def rows(rate, times):
-        def solve(failure):
-            options = {"dt": 0.1, "save_at": times, "throw": False}
-            return qojax.solve(f, span, [1.0, 0], args=(rate, failure), **options)
+    def rows(rate, failure):
+        ys = qojax.solve(
+            f, span, [1.0, 0], args=(rate, failure), dt=0.1, save_at=times, throw=False
+        ).ys
+        return jnp.nansum(ys), ys
 
-        solution = jax.vmap(solve)(np.array([4, 1.57]))
-        return jnp.nansum(solution.ys), (solution.ts, solution.ys)
-
-    known, traced = (
-        jax.jit(jax.grad(partial(rows, times=times), has_aux=True)),
-        jax.jit(jax.grad(rows, has_aux=True)),
-    )
-    found, expected = jax.tree.leaves(known(1.0)), jax.tree.leaves(traced(1.0, times))
-    assert np.isnan(found[2][1, -1]).all() and np.isfinite(found[2][0] + found[0]).all()
-    for own, general in zip(found, expected, strict=True):
-        assert_allclose(own, general, atol=1e-14, rtol=1e-14)
-    assert (str(known.trace(1.0).jaxpr).count("time_loop") == 2) == on_nodes
+    failures = np.array([4, 1.57])
+    slopes, ys = jax.jit(jax.vmap(jax.grad(rows, has_aux=True), (None, 0)))(1.0, failures)
+    assert np.isnan(ys[1, -1]).all() and np.isfinite(ys[0]).all() and np.isfinite(ys[1, :2]).all()
+    assert_allclose(slopes, np.nansum((times - 1) * (ys[..., 0] - ys[..., 1]), 1), rtol=1e-4)

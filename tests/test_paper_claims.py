@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from paper_runs import RIGID_BODY_NOISE, drift, observed_order, paper_solver, solver
+from systems import repeat
 
 import qojax
 from qojax import problems
@@ -91,7 +92,9 @@ def test_the_dissipative_target_has_the_weights_that_the_paper_leaves_out():
 
 @pytest.mark.filterwarnings("ignore:`projection` is losing accuracy")  # the strategies are named
 @pytest.mark.parametrize("strategy", ["directional", "relaxation"])
-@pytest.mark.parametrize("method", [qojax.Heun33, qojax.RK44, qojax.DP75], ids=lambda m: m.name)
+@pytest.mark.parametrize(
+    "method", [repeat(qojax.Heun33), qojax.RK44, repeat(qojax.DP75)], ids=lambda m: m.name
+)
 def test_the_other_strategies_hold_both_invariants_of_the_rigid_body(method, strategy):
     problem, run = problems.rigid_body(), paper_solver("rigid_body", method.name, strategy)
     sol = run(0.04, 5.0)

@@ -1,4 +1,4 @@
-"""The tuned route against the plain one, and lowering for a GPU."""
+"""Whole solves, native against XLA, and lowering for a GPU."""
 
 import re
 
@@ -8,13 +8,11 @@ import numpy as np
 import pytest
 from jax import lax
 from numpy.testing import assert_allclose
-from systems import rotation, squared_norm
+from systems import repeats, rotation, squared_norm
 
 import qojax
-from qojax._jax import loop_primitive, route
-from qojax._jax.tuned.one_kernel import NEEDS_HINT
-from qojax._projection.problem import Counters
-from qojax._projection.stepper import Stepper
+from qojax._backend import program
+from qojax._backend.compat import Target, equations
 
 MATRIX = np.array([[3.0, 1, 0], [1, 4, 1], [0, 1, 5]])
 
@@ -74,8 +72,10 @@ ROUTES = {
 }
 
 
-@pytest.mark.parametrize("options", ROUTES.values(), ids=ROUTES)
-def test_every_route_and_its_gradient_lower_for_cuda(options):
+@pytest.mark.parametrize("name", repeats(ROUTES, "qr"))
+def test_every_route_and_its_gradient_lower_for_cuda(name):
+    options = ROUTES[name]
+
     def loss(rate, y0s):
         solve = lambda y0: qojax.solve(
             _spin, (0, 1), y0, args=rate, conserve=squared_norm, throw=False, **options
@@ -87,66 +87,35 @@ def test_every_route_and_its_gradient_lower_for_cuda(options):
         *inputs
     ).mlir_module()
     calls = set(re.findall(r"custom_call @(\w+)", text))
-    assert "stablehlo.while" in text and "xla_cpu" not in text
+    assert "stablehlo.while" in text and "qojax_solve" not in calls
     assert not [call for call in calls if re.search("callback|lapack|cpu", call)]
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
-def _loops(function, *inputs):
-    """For each loop that is lowered for CUDA, the operations in it and in what it calls."""
-    module = jax.jit(function).trace(*inputs).lower(lowering_platforms=("cuda",)).compiler_ir()
-    functions, loops = {str(op.name).strip('"'): op for op in module.body.operations}, []
-
-    def inside(op):
-        names = []
-        for inner in (inner for region in op.regions for block in region for inner in block):
-            name = inner.operation.name
-            body = functions[inner.attributes["callee"].value] if name == "func.call" else inner
-            names += [name.split(".")[1], *(found := inside(body))]
-            if name == "stablehlo.while":
-                loops.append(found)
-        return names
-
-    inside(functions["main"])
-    return loops
-
-
 @pytest.mark.parametrize(
-    ("method", "size", "save_at", "gradient", "expected"),
-    [
-        ("RK44", 3, [0.301, 0.5], False, 2),  # off the grid
-        ("DOP853", 200, None, False, 1),
-        ("RK44", 20, None, True, 3),
-    ],
+    ("options", "most"),
+    [({"steps": 100}, 1550), ({"rtol": 1e-6, "save_at": [0.3, 0.5]}, 2850)],
+    ids=["fixed", "adaptive"],
 )
-def test_fixed_steps_hold_no_branch_loop_or_library_call_on_cuda(
-    method, size, save_at, gradient, expected
-):
-    def loss(y0s):
-        f = lambda t, y, _: jnp.tanh(y[0]) * _spin(t, y, 1.0)
-        options = {"method": method, "steps": 500, "save_at": save_at, "throw": False}
-        solve = lambda y0: qojax.solve(f, (0, 1), y0, conserve=squared_norm, **options).ys
-        return jnp.sum(jax.vmap(solve)(y0s) ** 3)
+def test_the_traced_program_stays_small(options, most):
+    def solve(y0):
+        return qojax.solve(
+            _spin, (0, 1), y0, args=1.0, conserve=squared_norm, throw=False, **options
+        )
 
-    loops = _loops(jax.value_and_grad(loss) if gradient else loss, jnp.ones((8, size)))
-    steps = [names for names in loops if names.count("tanh") >= getattr(qojax, method).stages]
-    lean = [names for names in steps if not {"while", "case", "if", "custom_call"} & set(names)]
-    assert len(lean) >= expected  # the run, the saved times or the run again, and its reverse
-
-
-def test_the_cpu_gets_fused_kernels_unless_they_are_turned_off(monkeypatch):
-    def lowered(**options):
-        solve = lambda y0: qojax.solve(_spin, (0, 1), y0, args=1.0, dt=0.1, throw=False, **options)
-        return jax.jit(solve).lower(jnp.ones(3)).as_text()
-
-    assert "reduce_window" in lowered() and "reduce_window" not in lowered(tuned=False)
-    assert ("xla_cpu_small_call" in lowered()) == NEEDS_HINT
-    monkeypatch.setenv("QOJAX_TUNED", "0")
-    assert "reduce_window" not in lowered()
+    (call,) = (x for x in equations(jax.make_jaxpr(solve)(jnp.ones(6))) if "program" in x.params)
+    own = call.params["program"]
+    whole = jax.make_jaxpr(lambda *x: program.run_loops(own.traced[0], x))(*own.operands)
+    distinct = {id(equation): equation for equation in equations(whole)}.values()
+    names = [equation.primitive.name for equation in distinct]
+    print("SIZE", len(names))
+    assert len(names) < most and names.count("qr") == 1
+    lengths = [x.params["length"] for x in distinct if x.primitive.name == "scan"]
+    assert (100 in lengths) == ("steps" in options)
 
 
 def _in_bursts(t, y, args):
-    """Slow, but for two bursts whose steps only the reference can take; NaN after `end`."""
+    """Slow, but for two bursts whose steps only the robust projection can take; NaN after `end`."""
     end, height = args
     rate = 0.1 + height * (jnp.exp(-((t - 3) ** 2)) + jnp.exp(-((t - 9) ** 2) / 5))
     return (rate + jnp.sqrt(end - t) / 1e3) * jnp.array([-y[1], y[0]])
@@ -172,37 +141,18 @@ HEIGHTS = np.array([1, 19, 20, 0.5, 19.5, 18])
 
 
 @pytest.fixture(scope="module")
-def by_the_reference():
+def all_robust():
     return _bursts(HEIGHTS, projection=qojax.QuasiOrthogonal("qr"), tuned=False)
 
 
 @pytest.mark.parametrize("platform", ["cpu", "accelerator"])
-def test_the_reference_takes_the_hard_steps_of_hard_members(
-    platform, by_the_reference, monkeypatch
-):
-    step, expand = Stepper.__call__, loop_primitive._expand
-
-    def counted(hard):
-        return Counters(released=jnp.array(hard))
-
-    def counting_hard_steps(self, mode, *arguments):
-        outcome = step(self, mode, *arguments)
-        return outcome._replace(notes=outcome.notes._replace(counters=counted(mode != "lean")))
-
-    monkeypatch.setattr(Stepper, "__call__", counting_hard_steps)
-    monkeypatch.setattr(Stepper, "blank_counters", property(lambda _: counted(False)))
-    if platform == "accelerator":  # its code, run on the CPU, with groups of two
-        monkeypatch.setattr(lax, "platform_dependent", lambda *x, cpu, default: default(*x))
-        monkeypatch.setattr(route, "_ACCELERATOR_GROUP", 4)
-        as_accelerator = lambda _, *x, **params: expand(route.run_on_accelerator, *x, **params)
-        monkeypatch.setattr(loop_primitive, "_expand", as_accelerator)
-    jax.clear_caches()
+def test_hard_steps_of_hard_members_are_the_robust_ones(platform, all_robust, monkeypatch):
+    if platform == "accelerator":  # its code, run on the CPU
+        run = program.route.run
+        monkeypatch.setattr(program.route, "run", lambda job, _, *x: run(job, Target(), *x))
     gradient, solution = _bursts(HEIGHTS, checkpoints=40)
-    jax.clear_caches()
 
-    expected_gradient, expected = by_the_reference
-    assert np.array_equal(solution.stats.released > 0, HEIGHTS > 1)
-    assert np.all(solution.stats.released < (150 if platform == "accelerator" else 50))
+    expected_gradient, expected = all_robust
     assert np.array_equal(solution.status, [0, 0, 0, 0, qojax.Status.NON_FINITE, 0])
     assert np.array_equal(solution.stats.steps, expected.stats.steps)
     assert_allclose(solution.ys, expected.ys, atol=1e-12)
@@ -228,7 +178,7 @@ def test_a_table_lookup_and_a_root_finder_inside():
     assert_allclose(jax.value_and_grad(end)(1.0), (np.sin(1), np.cos(1)), atol=1e-6)
 
 
-def test_long_members_go_one_by_one_and_a_failure_stays_its_own():
+def test_long_members_go_in_turn_and_a_failure_stays_its_own():
     def f(t, u, end):
         flux = u * u + u * jnp.roll(u, -1) + jnp.roll(u, -1) ** 2
         return jnp.sqrt(end - t) * (jnp.roll(flux, 1) - flux) / 6

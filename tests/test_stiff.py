@@ -9,14 +9,15 @@ import pytest
 import scipy.fft
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
+from systems import repeat
 
 import qojax
 from benchmarks import stiff as benchmark
 from qojax import Split, Status, problems
-from qojax._jax.affine import is_affine
-from qojax._jax.rewriting import with_steep_slopes
-from qojax._jax.traced import trace
-from qojax._stages.stage_linear import by_krylov
+from qojax._backend.rewriting import with_steep_slopes
+from qojax._backend.structure import is_affine
+from qojax._backend.traced import trace
+from qojax._stages.stage_solver import by_krylov
 
 KDV = problems.kdv()
 
@@ -47,7 +48,7 @@ def test_kdv_energy_drifts_as_biswas_and_ketcheson_found(method, solve, publishe
     assert mass < 1e-14
 
 
-@pytest.mark.parametrize("method, bound", [("ARK324", 0.05), ("ARK436", 0.0035)])
+@pytest.mark.parametrize("method, bound", [repeat("ARK324", 0.05), ("ARK436", 0.0035)])
 def test_projected_kdv(method, bound):
     energy, mass, error = run_kdv(KDV.f, method, conserve=KDV.conserve)
     assert energy < 4e-15 and mass < 1e-14 and error <= bound
@@ -291,7 +292,7 @@ def steep_slopes(t, y, q):
     "method, mode", [("ESDIRK436", jax.jacfwd), (None, jax.jacfwd), (None, jax.jacrev)]
 )
 def test_no_change_passes_an_infinite_slope(method, mode):
-    y0, options = np.array([0, 0.25, 0, 0, 0, 0]), {"method": method, "tuned": False}
+    y0, options = np.array([0, 0.25, 0, 0, 0, 0]), {"method": method}
     final = lambda q: qojax.solve(steep_slopes, (0, 2), y0, args=q, **options).y_final
     speed = np.tanh(2) / 2 + 1 / np.cosh(2) ** 2  # of √q tanh(√q t)
     assert_allclose(mode(final)(1.0), [1.0987383, 0, -0.25, 0, speed, 1.0987383], 0, 2e-6)

@@ -31,3 +31,19 @@ def test_pickles_of_090ed67():
     ]
     y = rotate(method=midpoint, projection=stored["strategies"][1], dt=0.01).y_final
     assert_allclose(y, circle(10), atol=2e-4)
+
+
+def test_pickles_of_7d019b9():
+    stored = pickle.loads((Path(__file__).parent / "data" / "7d019b9.pickle").read_bytes())
+    solution, fit, body = stored["solution"], stored["fit"], qojax.problems.rigid_body()
+    assert solution.ok and solution.events[0].ts == pytest.approx([np.log(2)], abs=1e-5)
+    assert_allclose(solution.ys, np.exp(-solution.ts), atol=1e-6)
+    assert fit.converged and stored["bare_fit"].args == pytest.approx(1.5, 1e-5)
+    assert_allclose(fit.predict([0.5, 2]), body.exact(np.array([0.5, 2])), atol=1e-5)
+    assert stored["methods"] == [qojax.RK44, qojax.DOP853, qojax.ARK436]
+    assert stored["strategies"][::3] == [
+        qojax.QuasiOrthogonal("qr", [1.0, 2.0], 1),
+        qojax.Relaxation(rescale_time=False),
+    ]
+    assert stored["strategies"][1:3] == [qojax.Orthogonal(), qojax.Directional([0, 1, 0, 0])]
+    assert isinstance(stored["split"], qojax.Split) and not stored["event"].terminal

@@ -7,6 +7,7 @@ import pytest
 import scipy.linalg
 from jax import lax
 from numpy.testing import assert_allclose
+from systems import repeats
 
 import qojax
 from qojax._inputs.functions import trace_functions
@@ -114,7 +115,7 @@ SWITCHES = {  # all are off at t = 0 and y = 0, and on at t = 2 and y > 3
 }
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", repeats(range(12), 4, 5, 7))
 def test_random_couplings_that_are_off_at_the_start(seed):
     """Sizes lie on both sides of 64, and reaches on both sides of the widest band."""
     random = np.random.default_rng(seed)

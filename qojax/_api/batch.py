@@ -11,16 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._backend.cache import call_compiled
+from .._inputs.calling import Split
 from .._inputs.functions import trace_functions
-from .._inputs.members import batch_size, split_args
-from .._inputs.options import check_option_names, keywords
-from .._inputs.own_times import own_times
-from .._inputs.request import Request, check_request
+from .._inputs.members import batch_size, own_times, split_args
+from .._inputs.request import Request, check_option_names, check_request, keywords
 from .._inputs.state import Layout, as_state
-from .._jax.compile import call_compiled
-from .._stages.split import Split
-from .deliver import deliver
-from .retry import until_done
+from .deliver import deliver, until_done
 from .run import run
 from .solution import Solution
 from .solve import solve
@@ -85,12 +82,12 @@ def solve_batch(
         batch, shared = _placed((_Batch(request, y0s, own, times, mesh), parameters), mesh)
         return call_compiled(_run_batch, batch, shared)
 
-    request, solution = until_done(attempt, request, (y0s, parameters, own, times))
+    request, solution = until_done(attempt, request)
     return deliver(solution, request, throw, batch=True)
 
 
 def _first_row(rows: Any) -> Any:
-    """Or only its shape, unless it is at hand."""
+    """Return row 0, or its shape if it is traced."""
     if (
         isinstance(rows, jax.core.Tracer)
         or not getattr(rows, "is_fully_addressable", True)

@@ -1,6 +1,7 @@
-"""The boundary at which statuses become errors and warnings."""
+"""The boundary at which statuses become errors, warnings or a second try with more capacity."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -8,15 +9,17 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_max
+from equinox.internal import unvmap_any, unvmap_max
+from jax import Array
+from jax.typing import ArrayLike
 
+from .._inputs.capacity import AMPLE_STEPS
 from .._inputs.choices import refusal
+from .._inputs.limits import MOST_STEPS
 from .._inputs.request import Request
 from .._inputs.state import concrete
-from .._status import EXPLANATIONS, SolveError, Status
-from .._warn import warn
+from .._status import EXPLANATIONS, SolveError, Status, warn
 from .solution import EventRecords, Solution, Stats
-from .warnings import warn_of_harm, warn_when_run
 
 _PER_STEP = ("correction", "gamma", "angle", "newton_iterations")
 _IN_COMPILED_CODE = (
@@ -38,8 +41,8 @@ def deliver(solution: Solution, request: Request, throw: bool, batch: bool = Fal
             refusal(request.projection, request.tableau, request.functions.invariant_count)
         )
     if request.watched:
-        warn_of_harm(np.where(status > Status.EVENT, 0, concrete(solution.stats["overlong"])))
-    if status.size and (request.keeps_steps or request.rooms):
+        warn_of_harm(np.asarray(concrete(solution.stats["overlong"]))[status <= Status.EVENT])
+    if status.size and (request.keeps_steps or request.capacities):
         solution = _trimmed(solution, request.timing.save_steps, batch)
 
     failed = np.flatnonzero(status > Status.EVENT)
@@ -87,11 +90,8 @@ def _trimmed(solution: Solution, save_steps: bool, batch: bool) -> Solution:
     def most(counts: jax.Array) -> int:
         return int(np.max(np.asarray(concrete(counts))))
 
-    steps, stats, (ts, ys) = (
-        most(solution.stats["steps"]),
-        solution.stats,
-        (solution.ts, solution.ys),
-    )
+    steps, stats = most(solution.stats["steps"]), solution.stats
+    (ts, ys) = (solution.ts, solution.ys)
     if save_steps:
         stats = Stats({k: cut(x, steps) if k in _PER_STEP else x for k, x in stats.items()})
         ts, ys = cut((ts, ys), steps + 1)
@@ -115,4 +115,61 @@ def _checked_at_run_time(solution: Solution, request: Request) -> Solution:
     ]
     return eqx.branched_error_if(
         solution, worst_status > Status.EVENT.value, worst_status, messages
+    )
+
+
+_MOST_SAVED_BYTES = 2**30
+
+
+def until_done(
+    attempt: Callable[[Request], Solution], request: Request
+) -> tuple[Request, Solution]:
+    while roomier := _with_more_room(request, solution := attempt(request)):
+        request = roomier
+    return request, solution
+
+
+def _with_more_room(request: Request, solution: Solution) -> Request | None:
+    """A request for a second try, if the first ran out of its default room for steps or events."""
+    status = concrete(solution.status)
+    if status is None or not (request.keeps_steps or request.capacities):
+        return None
+    steps = request.keeps_steps and not request.length_given and np.any(status == Status.MAX_STEPS)
+    events = not request.max_events_given and np.any(status == Status.MAX_EVENTS)
+    kept = solution.ts, solution.ys, solution.events, solution.dense and solution.dense.nodes
+    factor = _MOST_SAVED_BYTES // max(sum(leaf.nbytes for leaf in jax.tree.leaves(kept)), 1)
+    factor = min(factor, 16, AMPLE_STEPS // (max(request.capacities) if events else request.length))
+    if factor < 2 or not (steps or events):
+        return None
+    if not events:
+        return dataclasses.replace(request, length=request.length * factor)
+    pairs = zip(request.capacities, request.functions.events, strict=True)
+    capacities = tuple(terminal or room * factor for room, (*_, terminal) in pairs)
+    more = 0 if request.length_given else sum(capacities) - sum(request.capacities)
+    return dataclasses.replace(
+        request, capacities=capacities, length=min(request.length + more, MOST_STEPS)
+    )
+
+
+def warn_of_harm(overlong: ArrayLike) -> None:
+    if np.any(np.asarray(overlong) > 0):
+        warn(
+            "`projection` is losing accuracy: its directions barely reach these invariants, and "
+            f"its corrections are {np.nanmax(overlong):.2g} times as long as would be harmless. "
+            "Leave out `projection`, and qojax adds directions where they are needed."
+        )
+
+
+def warn_when_run(warning: Callable, values: Array) -> Array:
+    """A host callback, made only if a value is positive. Add the zero it returns to a result."""
+    zero = jax.ShapeDtypeStruct((), np.int8)
+
+    def on_host(values: np.ndarray) -> np.ndarray:
+        warning(values)
+        return np.zeros(values.shape[:-1], zero.dtype)
+
+    return jax.lax.cond(
+        unvmap_any(jnp.any(values > 0)),
+        lambda: jax.pure_callback(on_host, zero, values, vmap_method="broadcast_all"),
+        lambda: jnp.zeros((), zero.dtype),
     )

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._jax.trees import Tree, frozen
+from .._backend.trees import Tree, stop_gradient
 
 
 class _Bar:
@@ -50,7 +50,7 @@ class _Bar:
             return np.zeros(np.shape(values), np.int8)
 
         zero = jax.ShapeDtypeStruct((), np.int8)
-        return jax.pure_callback(on_host, zero, frozen(value), vmap_method="broadcast_all")
+        return jax.pure_callback(on_host, zero, stop_gradient(value), vmap_method="broadcast_all")
 
 
 _BAR = _Bar()
@@ -62,7 +62,7 @@ def begin(y0: Array) -> Array:
 
 def reporter(t0: Array, t1: Array) -> Callable[[Any, Any], Array]:
     """A pytree, so that the loop receives t0 and t1 with its other operands."""
-    return jax.tree_util.Partial(_report, frozen(t1 - t0))
+    return jax.tree_util.Partial(_report, stop_gradient(t1 - t0))
 
 
 def _report(span: Array, before: Any, after: Any) -> Array:

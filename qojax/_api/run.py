@@ -1,75 +1,72 @@
 """One solve as a pure function: from a checked request to a `Solution`."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from .._backend import program
+from .._backend.trees import stop_gradient
 from .._inputs.request import Request
-from .._jax.trees import frozen
-from .._loop.clocks import Clock
-from .._loop.control import integrate_adaptively
-from .._loop.integrate import integrate
+from .._loop.controllers import Controller
+from .._loop.integrate import Plan, integrate
 from .._loop.jumps import Jumps
-from .._loop.records import Run, State
+from .._loop.records import Run
+from .._loop.tangent import tangent_for
 from .._projection.conservation import defects_of_a_run
 from .._projection.problem import Counters
-from .._projection.stepper import Stepper
-from .._status import RUNNING, UNDECIDED, Status
+from .._projection.step import Stepper
+from .._projection.strategies import needs_no_jacobian, widens
+from .._status import RUNNING, Status
 from . import progress
-from .dense import Dense
-from .plan import choose_plan
-from .solution import EventRecords, Solution, Stats
-from .stepper import choose_stepper, prepared
+from .plan import choose_plan, prepared, stepper_maker
+from .solution import Dense, EventRecords, Solution, Stats
 
 _CLEARLY_HARMFUL = 2.0  # times the harmless length of all corrections together
 
 
 def run(request: Request, y0: Any, parameters: list) -> Solution:
-    solution, nodes = (_differentiable if request.functions.jumps() else _run)(
-        (request, y0, parameters)
-    )
-    dense = nodes and Dense(dataclasses.replace(request, lean_only=False), parameters, nodes)
-    return dataclasses.replace(solution, dense=dense)
+    inputs, size = (request, y0, parameters), request.functions.layout.size
+    plain = partial(_run, stepper_maker())
+    variant = lambda varied: partial(plain, varied=varied)  # noqa: E731
+    solution, nodes = eqx.combine(*program.call(plain, inputs, size, request.tuned, variant))
+    return dataclasses.replace(solution, dense=nodes and Dense(request, parameters, nodes))
 
 
-@eqx.filter_custom_jvp
-def _differentiable(inputs: tuple) -> tuple[Solution, State | None]:
-    return _run(inputs)
+def _run(choose_stepper: Callable, inputs: tuple, varied: Any = None) -> tuple:
+    """Return the solution and the nodes for dense output, as a differentiable part and the rest.
 
-
-@_differentiable.def_jvp
-def _following_jumps(primals: tuple, tangents: tuple) -> tuple:
-    """JAX traces this only for a solve that is differentiated."""
-    request, (changes, _, of_parameters) = primals[0][0], tangents[0]
-    of_time = bool(jax.tree.leaves(changes.timing) or request.rooms)  # events move the steps too
-    follows = bool(request.functions.jumps((changes.functions, of_parameters, of_time)))
-    return eqx.filter_jvp(partial(_run, follows=follows), primals, tangents)
-
-
-def _run(inputs: tuple, follows: bool = False) -> tuple[Solution, State | None]:
-    """Also the nodes for dense output. If it `follows` jumps, steps may end anywhere."""
+    In a solve that is differentiated, `varied` marks the inputs that are.
+    """
     request, y0, parameters = inputs
-    listed = request.stops
+    listed, follows = request.stops, False
+    if varied is not None:
+        # Events move the times of the steps too.
+        of_time = any(jax.tree.leaves(varied[0].timing)) or bool(request.capacities)
+        follows = bool(request.functions.jumps((varied[0].functions, varied[2], of_time)))
     if follows and request.timing.breaks is None:
         timing = dataclasses.replace(request.timing, breaks=jnp.zeros(0))
         request = dataclasses.replace(request, timing=timing)
     functions, layout, timing = request.functions, request.functions.layout, request.timing
     y = layout.flatten(y0)
     stepper, finite = choose_stepper(request, parameters, y)
+    stepper = dataclasses.replace(stepper, differentiated=varied is not None)
     plan, valid = choose_plan(request, parameters, stepper, y)
     if follows:
         jumps = Jumps.of(stepper.field, y, timing.adaptive, request.dense, listed)
         plan = plan._replace(jumps=jumps, open_ended=True)
-    stepper = prepared(stepper, plan.clock, y)
-    status = _first_status(stepper, plan.clock, finite, valid)
+    stepper = prepared(stepper, plan.controller, y)
+    if varied is not None and timing.adaptive:
+        plan = _with_a_tangent(plan, stepper, y, inputs, varied)
+    status = _first_status(stepper, plan.controller, finite, valid)
     if request.progress:
         status += progress.begin(y)
-    end, kept = (integrate_adaptively if timing.adaptive else integrate)(stepper, plan, y, status)
+    end, kept = integrate(stepper, plan, y, status)
 
     (saved, *events), stats = kept[request.dense :], _stats(stepper, end)
     if saved.diagnostics is not None:
@@ -84,7 +81,23 @@ def _run(inputs: tuple, follows: bool = False) -> tuple[Solution, State | None]:
     status = _last_status(stepper, end.info.status, stats["defect"])
     solution = Solution(ts, ys, end.end.t, layout.unflatten(end.end.y), status, stats, events)
     solution = progress.end(solution, end.end.t) if request.progress else solution
-    return solution, kept[0] if request.dense else None
+    results = solution, kept[0] if request.dense else None
+    flags = jax.tree.map(eqx.is_inexact_array, results)
+    return eqx.partition(results, eqx.tree_at(lambda x: x[0].stats, flags, False))
+
+
+def _with_a_tangent(plan: Plan, stepper: Stepper, y0: Array, inputs: tuple, varied: Any) -> Plan:
+    """Return the plan whose steps also suit the derivatives."""
+    leaves, flags = jax.tree.leaves(eqx.filter(inputs, eqx.is_array)), jax.tree.leaves(varied)
+    moving = {id(x) for x, flag in zip(leaves, flags, strict=True) if flag}
+    field = inputs[0].functions.field(inputs[2], implicit=not stepper.tableau.is_explicit)
+    of_field = [id(x) in moving for x in jax.tree.leaves(field)]
+    of_field = jax.tree.unflatten(jax.tree.structure(stepper.field), of_field)
+    jumps = plan.detector is not None or plan.stop_times is not None  # they can move the state too
+    tangent = tangent_for(stepper.field, y0, of_field, jumps or any(jax.tree.leaves(varied[1])))
+    return plan._replace(
+        controller=dataclasses.replace(plan.controller, tangent=tangent, guided=True)
+    )
 
 
 def _stats(stepper: Stepper, run: Run) -> Stats:
@@ -93,8 +106,8 @@ def _stats(stepper: Stepper, run: Run) -> Stats:
     if counters.corrected is not None and counters.allowed is not None:
         ratio = counters.corrected / counters.allowed
         overlong = jnp.where(ratio > _CLEARLY_HARMFUL, ratio, 0)
-    along_gradients = stepper.manifold is not None and stepper.strategy._needs_no_jacobian()
-    along_gradients &= not stepper.strategy._widens()
+    along_gradients = stepper.manifold is not None and needs_no_jacobian(stepper.strategy)
+    along_gradients &= not widens(stepper.strategy)
     return Stats(
         steps=info.steps,
         rejected=none if info.rejected is None else info.rejected,
@@ -103,13 +116,13 @@ def _stats(stepper: Stepper, run: Run) -> Stats:
         orthogonal=info.steps if along_gradients else none,
         overlong=overlong,
         max_correction=info.max_correction,
-        defect=_defect(*frozen((stepper, run))),
+        defect=_defect(*stop_gradient((stepper, run))),
     )
 
 
-def _first_status(stepper: Stepper, clock: Clock, finite: Array, valid: Array) -> Array:
+def _first_status(stepper: Stepper, controller: Controller, finite: Array, valid: Array) -> Array:
     """RUNNING, or why not. Traced arguments could not be checked any earlier."""
-    status = jnp.where(clock.t0 == clock.t1, Status.SUCCESS.value, RUNNING)
+    status = jnp.where(controller.t0 == controller.t1, Status.SUCCESS.value, RUNNING)
     status = jnp.where(finite, status, Status.NON_FINITE.value)
     if (manifold := stepper.manifold) is not None:
         capacity = stepper.strategy.capacity(stepper.tableau)
@@ -137,4 +150,4 @@ def _last_status(stepper: Stepper, status: Array, defect: Array) -> Array:
     if stepper.manifold is None:
         return status
     false = jnp.any((defect > 0) & stepper.manifold.invariants.of_kind("conserve"))
-    return jnp.where(false & (status != UNDECIDED), Status.NOT_CONSERVED.value, status)
+    return jnp.where(false, Status.NOT_CONSERVED.value, status)

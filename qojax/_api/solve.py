@@ -7,17 +7,14 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from .._inputs.event import Event
+from .._backend.cache import call_compiled
+from .._inputs.calling import Event, Split
 from .._inputs.functions import trace_functions
-from .._inputs.options import explains_unknown_options
-from .._inputs.request import check_request
+from .._inputs.request import check_request, explains_unknown_options
 from .._inputs.state import Layout, as_state, concrete
-from .._jax.compile import call_compiled
 from .._methods.tableau import AdditiveTableau, Tableau
-from .._projection.strategy import Projection
-from .._stages.split import Split
-from .deliver import deliver
-from .retry import until_done
+from .._projection.strategies import Projection
+from .deliver import deliver, until_done
 from .run import run
 from .solution import Solution
 
@@ -67,8 +64,8 @@ def solve(
         dissipate: the same form, real; each follows the step's own estimate of its change.
         method: a tableau, or its name in any letter case. By default RK44 for fixed steps, Tsit5
             for adaptive ones (BSRK85 with `dissipate`), and ARK436 for a `Split`.
-        projection: the strategy. By default the paper's, widened where it would lose accuracy; for
-            more than 32 invariants `Orthogonal()`.
+        projection: the strategy. By default the paper's, widened for several invariants. It keeps
+            every linear invariant.
         dt: the fixed step size: the grid is `t0 + n·dt`, and the last step is shortened. With
             tolerances, the first try.
         steps: or that many equal steps.
@@ -88,7 +85,7 @@ def solve(
         checkpoints: how many states reverse mode may keep.
         diagnostics: save every step, and in `stats` what its projection did.
         progress: show a progress bar.
-        tuned: False turns off the tuned CPU route, as QOJAX_TUNED=0 does for every solve.
+        tuned: False compiles with XLA alone, as QOJAX_TUNED=0 does for every solve.
         throw: raise `SolveError` on failure (a runtime error under `jit`), or else set `status`.
     """
     y0 = as_state(y0)
@@ -120,7 +117,5 @@ def solve(
         progress=progress,
         tuned=tuned,
     )
-    request, solution = until_done(
-        lambda r: call_compiled(run, r, y0, parameters), request, (y0, parameters)
-    )
+    request, solution = until_done(lambda r: call_compiled(run, r, y0, parameters), request)
     return deliver(solution, request, throw)

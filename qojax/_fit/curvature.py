@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .objective import Objective, Point, has_few_unknowns
+from .objective import Objective, Point, affords_jacobian, has_few_unknowns
 
 _PROBES = 16
 
@@ -98,9 +98,9 @@ class Diagonal(Curvature):
         self.norms, self.eps = np.sqrt(np.mean(np.square(rows), 0)), objective.eps
         self._damping = objective.free * point.value / np.where(sizes > 0, sizes, 1) ** 2
 
-    def scales(self, caution: float) -> np.ndarray:
-        """At `caution` = 1, a step changes no unknown by more than about half its size."""
-        norms = np.sqrt(self.norms**2 + caution * self._damping)
+    def scales(self, damping: float) -> np.ndarray:
+        """At `damping` = 1, a step changes no unknown by more than about half its size."""
+        norms = np.sqrt(self.norms**2 + damping * self._damping)
         return np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
 
     def step(self, point: Point) -> np.ndarray:
@@ -111,3 +111,33 @@ def curvature_at(objective: Objective, point: Point) -> Curvature:
     if has_few_unknowns(objective.problem) and (whole := objective.with_jacobian(point)).ok:
         return Exact(objective, whole, whole.movable)
     return Diagonal(objective, point)
+
+
+_BOUNDLESS = 1e6  # an error of this many times an unknown's size says nothing of it
+
+
+class Uncertainty(NamedTuple):
+    errors: np.ndarray  # of all unknowns
+    covariance: np.ndarray  # of the free ones
+    root: np.ndarray  # of the covariance of what the data determine
+    freedom: float  # its degrees, for Student's t; infinite if the noise is known
+
+
+def uncertainty(objective: Objective, point: Point, absolute_sigma: bool) -> Uncertainty | None:
+    record, free = objective.problem.record, objective.free
+    if not (point.ok and affords_jacobian(objective.problem, 1)):
+        return None
+    if not (point := objective.with_jacobian(point)).ok:
+        return None
+    curvature = Exact(objective, point, free)
+    freedom = np.inf if absolute_sigma else np.count_nonzero(record.weights) - curvature.rank
+    noise = record.noise if absolute_sigma else np.sqrt(point.misfit / max(freedom, 1))
+    root = noise * curvature.root
+    own, sizes = np.linalg.norm(root, axis=1), objective.sizes(point)[free]
+    unknown = (curvature.null_share > np.sqrt(curvature.cutoff)) | (freedom < 1)
+    unknown |= (own > _BOUNDLESS * sizes) & (sizes > 0)
+    errors = np.zeros_like(point.x)
+    errors[free] = np.where(unknown, np.inf, own)
+    with np.errstate(over="ignore"):
+        covariance = np.where(unknown | unknown[:, None], np.inf, root @ root.T)
+    return Uncertainty(errors, covariance, root, float(freedom))

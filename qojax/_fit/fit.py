@@ -10,18 +10,17 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._api.solve import solve
-from .._inputs.options import check_option_names, keywords
+from .._inputs.calling import Split
+from .._inputs.request import check_option_names, keywords
 from .._inputs.times import positive_integer
-from .._stages.split import Split
 from .._status import EXPLANATIONS, SolveError, Status
+from .curvature import uncertainty
 from .objective import Point
-from .packing import entries_of, unpack
-from .parameters import listed, warn_of_integers
+from .parameters import entries_of, listed, unpack, warn_of_integers
 from .prediction import Predictor
 from .problem import check_problem
 from .result import Fit
 from .stages import UNJOINED, Outcome, Search
-from .uncertainty import uncertainty
 
 if TYPE_CHECKING:
     import optax

@@ -18,29 +18,29 @@ _init, _update = jax.jit(_LBFGS.init), jax.jit(_LBFGS.update)
 
 _DECREASE, _FLATTENING, _MOST_TRIALS = 1e-4, 0.9, 25  # Wolfe's conditions
 _ROUGH_TOLERANCE = 1e-4
-_LESS_CAUTION, _LEAST_CAUTION = 1e-4, 1e-10
+_LESS_DAMPING, _LEAST_DAMPING = 1e-4, 1e-10
 
 
 def minimise(
     objective: Objective, point: Point, iterations: int, tolerance: float, report: Report
 ) -> Outcome:
     """Renew the coordinates now and then, with less damping whenever L-BFGS has run dry."""
-    curvature, caution = Diagonal(objective, point), 1.0
+    curvature, damping = Diagonal(objective, point), 1.0
     while iterations and not curvature.is_minimum(point, tolerance):
         start, allowed = point, min(iterations, _cycle(objective))
         taken = 0
         for point in islice(
-            _descend(objective, start, curvature.scales(caution), tolerance), allowed
+            _descend(objective, start, curvature.scales(damping), tolerance), allowed
         ):
             report(point)
             taken += 1
         iterations -= taken
         if taken:
             curvature = Diagonal(objective, point)
-        elif caution == 0:
+        elif damping == 0:
             break
         if taken < allowed:
-            caution = caution * _LESS_CAUTION if caution > _LEAST_CAUTION else 0
+            damping = damping * _LESS_DAMPING if damping > _LEAST_DAMPING else 0
     return curvature.verdict(point, tolerance, stalled=iterations > 0)
 
 

@@ -12,13 +12,13 @@ from .objective import Objective, Point, Report
 
 _ROUGH_TOLERANCE, _EXACT = 1e-3, 1e-9
 _VISIBLE = 1e-4  # a share of the value by which a step can be judged
-_LEAST_CAUTION = 1e-250
+_LEAST_DAMPING = 1e-250
 
 
 def minimise(
     objective: Objective, point: Point, iterations: int, tolerance: float, report: Report
 ) -> Outcome:
-    caution, trusted = 1.0, True
+    damping, trusted = 1.0, True
     while True:
         curvature = Exact(objective, point, point.movable)
         if not iterations or curvature.is_minimum(point, tolerance):
@@ -27,10 +27,10 @@ def minimise(
         # An unknown whose guess is far too small would otherwise move by less than can be seen.
         wanted = min(_VISIBLE * point.value, curvature.projected @ curvature.projected / 2)
         while (
-            trusted and caution > _LEAST_CAUTION and steps.gain(steps.unbounded(caution)) < wanted
+            trusted and damping > _LEAST_DAMPING and steps.gain(steps.unbounded(damping)) < wanted
         ):
-            caution /= 10
-        found, caution, trusted = steps.search(caution, tolerance)
+            damping /= 10
+        found, damping, trusted = steps.search(damping, tolerance)
         if found is None:
             return curvature.verdict(point, tolerance, stalled=True)
         point, iterations = found, iterations - 1
@@ -39,12 +39,12 @@ def minimise(
 
 def approach(objective: Objective, point: Point, iterations: int, report: Report) -> Point:
     """A rough minimum. It stays damped, so what the stage hardly determines hardly moves."""
-    caution = 1.0
+    damping = 1.0
     for _ in range(iterations):
         steps = _Steps(objective, point, Exact(objective, point, point.movable))
         if point.value < _EXACT:
             break
-        found, caution, _ = steps.search(max(caution, 1), _ROUGH_TOLERANCE)
+        found, damping, _ = steps.search(max(damping, 1), _ROUGH_TOLERANCE)
         if found is None:
             break
         report(point := found)
@@ -52,9 +52,9 @@ def approach(objective: Objective, point: Point, iterations: int, report: Report
 
 
 class _Steps:
-    """They minimise |r + Js|² + caution · |r|² · |s / sizes|².
+    """They minimise |r + Js|² + damping · |r|² · |s / sizes|².
 
-    At `caution` = 1 no unknown changes by more than half its size, so a descent keeps its basin.
+    At `damping` = 1 no unknown changes by more than half its size, so a descent keeps its basin.
     """
 
     def __init__(self, objective: Objective, point: Point, curvature: Exact) -> None:
@@ -69,39 +69,36 @@ class _Steps:
         change = self._matrix @ step
         return float(-change @ (2 * self._residual + change))
 
-    def search(self, caution: float, tolerance: float) -> tuple[Point | None, float, bool]:
-        """A lower point if there is one, the next caution, and whether the model foretold it."""
+    def search(self, damping: float, tolerance: float) -> tuple[Point | None, float, bool]:
+        """A lower point if there is one, the next damping, and whether the model foretold it."""
         point, longest, shrink = self._point, np.inf, 2
         while True:
-            x, step = self._bounded(caution)
+            x, step = self._bounded(damping)
             length, gain = np.linalg.norm(step), self.gain(step)
-            if not self.gain(self.unbounded(caution)) > tolerance * point.value / 10:
-                return None, caution, False
+            if not self.gain(self.unbounded(damping)) > tolerance * point.value / 10:
+                return None, damping, False
             if length > longest or gain <= 0:
-                caution *= 3
+                damping *= 3
                 continue
             if np.all(abs(x - point.x) <= max(tolerance / 10, self._objective.eps) * abs(point.x)):
-                return None, caution, False
+                return None, damping, False
             trial = self._objective(x)
             ratio = (point.value - trial.value) / gain
             if ratio > 1e-2:
                 change = 0.1 if ratio > 0.75 else 1 if ratio > 0.25 else 4
-                return trial, max(caution * change, _LEAST_CAUTION), ratio > 0.75 and shrink == 2
+                return trial, max(damping * change, _LEAST_DAMPING), ratio > 0.75 and shrink == 2
             longest, shrink = length / shrink, 4
 
-    def _bounded(self, caution: float) -> tuple[np.ndarray, np.ndarray]:
+    def _bounded(self, damping: float) -> tuple[np.ndarray, np.ndarray]:
         """The new point and the scaled step. What crosses a bound stops on it; the rest adapt."""
         x, chosen = self._point.x.copy(), self._chosen
-        start, lower, upper = (
-            x[chosen],
-            self._objective.lower[chosen],
-            self._objective.upper[chosen],
-        )
-        end, held = start + self._sizes * self.unbounded(caution), np.zeros(len(start), bool)
+        start, lower = x[chosen], self._objective.lower[chosen]
+        upper = self._objective.upper[chosen]
+        end, held = start + self._sizes * self.unbounded(damping), np.zeros(len(start), bool)
         while np.any(crossed := (end < lower) | (end > upper)):
             end, held = np.clip(end, lower, upper), held | crossed
             rest = self._residual + self._matrix @ (held * (end - start) / self._sizes)
-            step = self._solver(self._matrix * ~held, rest)(caution)
+            step = self._solver(self._matrix * ~held, rest)(damping)
             end = np.where(held, end, start + self._sizes * step)
         x[chosen] = end
         return x, (end - start) / self._sizes
@@ -109,4 +106,4 @@ class _Steps:
     def _solver(self, matrix: np.ndarray, residual: np.ndarray) -> Callable[[float], np.ndarray]:
         left, values, right = np.linalg.svd(matrix, full_matrices=False)
         pull, value = values * (residual @ left), self._point.value
-        return lambda caution: -(pull / (values**2 + caution * value + 1e-300)) @ right
+        return lambda damping: -(pull / (values**2 + damping * value + 1e-300)) @ right

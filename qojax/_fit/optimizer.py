@@ -11,7 +11,7 @@ from jax import Array
 
 from .curvature import Outcome, curvature_at
 from .objective import Objective, Point, Report
-from .packing import pack
+from .parameters import pack
 
 _MOST_HALVINGS = 30
 _PATIENCE = 2  # line searches in a row that find nothing lower; only round-off is left then

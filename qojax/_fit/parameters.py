@@ -2,17 +2,69 @@
 
 import dataclasses
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from .._inputs.state import as_array_if_tabular
-from .._warn import warn
-from .packing import Kinds, entries_of, pack, pack_alike, unpack
-from .prefixes import spread
+from .._status import warn
+
+Kinds = Sequence[jax.ShapeDtypeStruct]
+
+
+def pack(kinds: Kinds, values: Sequence, leading: tuple[int, ...] = ()) -> np.ndarray:
+    parts = [np.zeros((*leading, 0))]
+    for value, kind in zip(values, kinds, strict=True):
+        value = np.asarray(value).reshape(*leading, kind.size)
+        parts += [np.real(value), np.imag(value)] if kind.dtype.kind == "c" else [value]
+    return np.concatenate(parts, -1, dtype=float)
+
+
+def pack_alike(kinds: Kinds, settings: Sequence[np.ndarray]) -> np.ndarray:
+    """Real settings, such as bounds, which both parts of a complex entry share."""
+    pairs = zip(settings, kinds, strict=True)
+    parts = [np.tile(x.ravel(), 2 if kind.dtype.kind == "c" else 1) for x, kind in pairs]
+    return np.concatenate([np.zeros(0), *parts], dtype=float)
+
+
+def unpack(kinds: Kinds, flat: Any) -> list:
+    """From the start of the last axis."""
+    values, used = [], 0
+    for kind in kinds:
+        value, used = flat[..., used : used + kind.size], used + kind.size
+        if kind.dtype.kind == "c":
+            value, used = _complex(value, flat[..., used : used + kind.size]), used + kind.size
+        values.append(value.reshape(flat.shape[:-1] + kind.shape).astype(kind.dtype))
+    return values
+
+
+def _complex(real: Any, imaginary: Any) -> Any:
+    """Multiplying by i would turn an infinity into NaN."""
+    if isinstance(real, jax.Array):
+        return lax.complex(real, imaginary)
+    return np.stack([real, imaginary], -1).astype(float).view(complex)[..., 0]
+
+
+def entries_of(tree: Any, root: str) -> list[tuple[str, float]]:
+    """In the order of `pack`, each with a name such as `args['rates'][0]`."""
+    entries = []
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        leaf, name = np.asarray(leaf), root + jax.tree_util.keystr(path)
+        parts = (
+            {".real": np.real(leaf), ".imag": np.imag(leaf)}
+            if np.iscomplexobj(leaf)
+            else {"": leaf}
+        )
+        for part, values in parts.items():
+            for index, value in np.ndenumerate(values):
+                entries.append((f"{name}{list(index) if index else ''}{part}", float(value)))
+    return entries
+
 
 # The entries of a longer array, such as a layer's weights, are taken to share their units.
 _LONGEST_MIXED = 8
@@ -154,3 +206,59 @@ def _pair(bounds: Any) -> Any:
         f"`bounds` is {bounds!r}. Give (lower, upper), each shaped like `args` or one number for "
         "all of it, with None for no bound."
     )
+
+
+def spread(
+    given: Any, args: Any, default: float | bool, name: str, of: str = "args"
+) -> list[np.ndarray]:
+    """An array for each leaf of `args`. None, and a key that a dict lacks, stand for `default`."""
+    try:
+        return _spread(given, args, default)
+    except (TypeError, ValueError) as error:
+        kind = "True or False" if isinstance(default, bool) else "a number"
+        raise ValueError(
+            f"`{name}` holds {given!r}, which does not fit `{of}`: {error} Give {kind} for each "
+            f"entry of `{of}`, in its shape or by name in a dict, or one for a whole part of it."
+        ) from None
+
+
+def _spread(given: Any, args: Any, default: float | bool) -> list[np.ndarray]:
+    if args is None:
+        return []
+    if jax.tree_util.all_leaves([args]):
+        if not eqx.is_array_like(args):
+            return [np.asarray(default)]
+        return [np.broadcast_to(_as_array(given, default), np.shape(args))]
+
+    names, parts = _children(args)
+    if given is None or (eqx.is_array_like(given) and np.ndim(given) == 0):
+        own = [given] * len(parts)
+    elif isinstance(given, dict):
+        own = [given.get(name) for name in names] if given.keys() <= set(names) else None
+    elif isinstance(args, list | tuple):
+        own = list(given)
+    else:
+        own = _children(given)[1] if type(given) is type(args) else None
+    if own is None or len(own) != len(parts):
+        raise ValueError(f"its parts are {names}.")
+    return [x for pair in zip(own, parts, strict=True) for x in _spread(*pair, default)]
+
+
+def _children(node: Any) -> tuple[list, list]:
+    """Their keys, field names or indices, and their values."""
+    pairs = jax.tree.leaves_with_path(node, is_leaf=lambda x: x is not node)
+    names = [
+        getattr(key, "key", getattr(key, "name", getattr(key, "idx", key))) for (key,), _ in pairs
+    ]
+    return names, [child for _, child in pairs]
+
+
+def _as_array(given: Any, default: float | bool) -> np.ndarray:
+    filled = jax.tree.map(lambda x: default if x is None else x, given, is_leaf=lambda x: x is None)
+    array = np.asarray(filled)
+    if (
+        array.dtype.kind not in ("b" if isinstance(default, bool) else "iuf")
+        or np.isnan(array).any()
+    ):
+        raise TypeError(f"it has {given!r}.")
+    return array

@@ -12,8 +12,7 @@ import numpy as np
 
 from .._api.solve import solve
 from .._inputs.state import Layout
-from .packing import pack, unpack
-from .parameters import check_parameters
+from .parameters import check_parameters, pack, unpack
 from .problem import observer
 
 
@@ -70,10 +69,8 @@ class Predictor:
         parameters = check_parameters(args, state.dtype, fixed=self._given["fixed"])
         leading = self.data["ts"].shape[: int(self.data["batch"])]
         starts, count = pack(state.leaves, jax.tree.leaves(y0), leading), len(parameters.guess)
-        x, free = (
-            np.append(parameters.guess, starts),
-            np.broadcast_to(self.data["fit_y0"], starts.shape),
-        )
+        x = np.append(parameters.guess, starts)
+        free = np.broadcast_to(self.data["fit_y0"], starts.shape)
         directions = np.zeros((root.shape[1], len(x)))
         directions[:, np.append(parameters.free, free)] = root.T
 

@@ -8,16 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._inputs.calling import check_callable
-from .._inputs.event import labelled_events
+from .._backend.compat import contains
+from .._inputs.calling import check_callable, labelled_events
 from .._inputs.functions import trace_functions
 from .._inputs.request import check_request
 from .._inputs.state import Layout, as_state
 from .._inputs.times import check_resolution, positive_integer
-from .._jax.primitives import contains
-from .packing import pack, pack_alike
-from .parameters import Parameters, check_parameters
-from .prefixes import spread
+from .parameters import Parameters, check_parameters, pack, pack_alike, spread
 from .record import Record, as_data, check_record, check_times
 from .shooting import Model, Shooter
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._inputs.state import Layout, as_arrays
-from .._warn import warn
-from .packing import unpack
+from .._status import warn
+from .parameters import unpack
 
 
 class Record(NamedTuple):

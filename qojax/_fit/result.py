@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from .packing import entries_of
+from .parameters import entries_of
 from .prediction import Predictor
 
 _MOST_ROWS = 30

@@ -14,13 +14,12 @@ import numpy as np
 from jax import Array, lax
 
 from .._api.run import run
+from .._backend.cache import compiled_for
+from .._backend.trees import stop_gradient
 from .._inputs.functions import Functions
 from .._inputs.request import check_request
 from .._inputs.state import Layout
-from .._jax.compile import compiled_for
-from .._jax.trees import frozen
-from .._status import UNDECIDED
-from .packing import Kinds, unpack
+from .parameters import Kinds, unpack
 
 
 class Model(eqx.Module):
@@ -78,17 +77,11 @@ class Shooter:
     """Each of its programs is compiled when it is first wanted."""
 
     def __init__(self, model: Model) -> None:
-        self._push = compiled_for(_push, model, True)
-        self._push_carefully = compiled_for(_push, model, False)
-        self._pull = compiled_for(_pull, model)
+        self._push, self._pull = compiled_for(_push, model), compiled_for(_pull, model)
 
     def push(self, stage: Stage, x: np.ndarray, seeds: np.ndarray) -> tuple[Shot, tuple]:
         """Also the changes of the misfits and the gaps along each of the `seeds`."""
-        shot, changes = _on_host(self._push(stage, x, seeds))
-        if np.any(shot.status == UNDECIDED) and self._push is not self._push_carefully:
-            self._push = self._push_carefully
-            return self.push(stage, x, seeds)
-        return shot, changes
+        return _on_host(self._push(stage, x, seeds))
 
     def pull(self, stage: Stage, x: np.ndarray, probe: np.ndarray, own: bool) -> tuple[Shot, Any]:
         """With r the misfits and gaps, also the gradient of |r|² if `own`, or else of probe · r."""
@@ -99,9 +92,9 @@ def _on_host(results: Any) -> Any:
     return jax.tree.map(np.asarray, results)
 
 
-def _push(model: Model, lean_only: bool, stage: Stage, x: Array, seeds: Array) -> tuple:
+def _push(model: Model, stage: Stage, x: Array, seeds: Array) -> tuple:
     def residuals(x: Array) -> tuple[tuple, Shot]:
-        shot = _shoot(model, stage, x, forward_only=True, lean_only=lean_only)
+        shot = _shoot(model, stage, x)
         return shot[:2], shot
 
     def along(seed: Array) -> tuple:
@@ -113,7 +106,7 @@ def _push(model: Model, lean_only: bool, stage: Stage, x: Array, seeds: Array) -
 
 def _pull(model: Model, stage: Stage, x: Array, probe: Array, own: Array) -> tuple[Shot, Array]:
     def residuals(x: Array) -> tuple[Array, Shot]:
-        shot = _shoot(model, stage, x, forward_only=False, lean_only=False)
+        shot = _shoot(model, stage, x)
         return jnp.concatenate([shot.misfits.ravel(), shot.gaps.ravel()]), shot
 
     r, pull, shot = jax.vjp(residuals, x, has_aux=True)
@@ -122,7 +115,7 @@ def _pull(model: Model, stage: Stage, x: Array, probe: Array, own: Array) -> tup
     return shot, lax.cond(jnp.any(shot.status), lambda: 0 * x, lambda: pull(cotangent)[0])
 
 
-def _shoot(model: Model, stage: Stage, x: Array, forward_only: bool, lean_only: bool) -> Shot:
+def _shoot(model: Model, stage: Stage, x: Array) -> Shot:
     state, edges = model.state, model.edges
     if model.retrace is None:
         fitted, functions = iter(unpack(model.kinds, x)), model.functions
@@ -135,13 +128,8 @@ def _shoot(model: Model, stage: Stage, x: Array, forward_only: bool, lean_only: 
     def solved(times: Array, y0: Any, options: dict[str, Any]) -> Any:
         given = functions.unobserved(), (times[0], times[-1]), lambda: (y0, arrays), 1
         request = check_request(*given, save_at=times, **options)
-        request = dataclasses.replace(
-            request,
-            settings=dataclasses.replace(request.settings, forward_only=forward_only),
-            lean_only=lean_only,
-            # That takes no more steps than going back to each time, and is one loop to compile.
-            lands_on_times=request.timing.adaptive,
-        )
+        # That takes no more steps than going back to each time, and is one loop to compile.
+        request = dataclasses.replace(request, lands_on_times=request.timing.adaptive)
         return run(request, y0, arrays)
 
     def trajectory(ts: Array, starts: Array, dt: Array | None) -> tuple:
@@ -164,7 +152,9 @@ def _shoot(model: Model, stage: Stage, x: Array, forward_only: bool, lean_only: 
 
     def misfit(t: Array, y: Array, values: Array, weights: Array) -> Array:
         # `observe` need not have a finite derivative where nothing was observed.
-        y, own = jax.tree.map(lambda v: jnp.where(jnp.any(weights), v, frozen(v)), (y, arrays))
+        y, own = jax.tree.map(
+            lambda v: jnp.where(jnp.any(weights), v, stop_gradient(v)), (y, arrays)
+        )
         observe = functions.observer(own)
         seen = y if observe is None else model.observation.flatten(observe(t, y))
         return weights * jnp.where(weights > 0, seen - values, 0)

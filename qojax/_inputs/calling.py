@@ -1,15 +1,18 @@
-"""Call the user's functions, and explain what is wrong with them."""
+"""The user's functions as they are given: call them, and explain what is wrong with them."""
 
 import inspect
+import numbers
 import traceback
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._warn import is_library_file, warn
+from .._status import is_library_file, warn
 from .state import joined
 
 _NEEDS_A_VALUE = (
@@ -127,3 +130,90 @@ def real_vector(result: Any, name: str, dtype: Any) -> Array:
     if any(value.dtype == bool for value in values):
         raise TypeError(f"`{name}` returned a truth value. Return a real number: x - 1, not x > 1.")
     return joined(values, dtype)
+
+
+class Split(eqx.Module):
+    """y' = explicit(t, y, args) + implicit(t, y, args), with the stiff terms in `implicit`.
+
+    Calling it gives that sum, so it also serves wherever a plain `f` does.
+
+    Attributes:
+        explicit: the non-stiff part, or None if there is none.
+        implicit: the stiff part. JAX must be able to differentiate it in forward mode.
+        solve: optional `solve(t, y, shift, b, args)`, returning x with x - shift * J x = b, where J
+            is the Jacobian of `implicit` at (t, y). It must be linear in `b`. It may be
+            approximate, as long as repeating it on the remainder converges. Without it, a J that
+            is diagonal, circulant or banded is solved as such; any other by a dense LU up to
+            1,024 real numbers, and by a Krylov method beyond.
+    """
+
+    explicit: Callable | None
+    implicit: Callable
+    solve: Callable | None = None
+
+    def __call__(self, t: Any, y: Any, args: Any) -> Any:
+        stiff = self.implicit(t, y, args)
+        if self.explicit is None:
+            return stiff
+        return jax.tree.map(
+            lambda _, *parts: jnp.add(*map(jnp.asarray, parts)), y, self.explicit(t, y, args), stiff
+        )
+
+
+class Invariant(eqx.Module):
+    """A function for `conserve`, with a choice of how to hold it. Calling it calls the function.
+
+    Attributes:
+        function: `G(t, y, args)`, as for `conserve`.
+        enforce: hold it although `f` does not conserve it, as with a learnt `f`. Each step is then
+            a step of `f` and a projection, and tolerances apply to the first alone.
+    """
+
+    function: Callable
+    enforce: bool = eqx.field(static=True, default=False, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.enforce not in (True, False):
+            raise TypeError(f"`enforce` is {self.enforce!r}. Give True or False.")
+
+    def __call__(self, t: Any, y: Any, args: Any) -> Any:
+        return self.function(t, y, args)
+
+
+class Event(eqx.Module):
+    """What happens when `function(t, y, args)` changes sign.
+
+    A function that is zero at `t0` or after a reset has not crossed: its sign is that of its rate.
+
+    Attributes:
+        function: returns one real number.
+        direction: 1 for rising only, -1 for falling only, as the solve goes; 0 for both.
+        terminal: True stops the solve, False goes on, and an integer n stops at the n-th time.
+        reset: `reset(t, y, args)` returns the state to go on from, so it needs a `terminal` other
+            than True. Conserved functions take their new levels from that state.
+    """
+
+    function: Callable
+    direction: float = eqx.field(static=True, default=0)
+    terminal: bool | int = eqx.field(static=True, default=True)
+    reset: Callable | None = None
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.direction, numbers.Real) or np.isnan(self.direction):
+            raise ValueError(f"`direction` is {self.direction!r}. Give 1, -1 or 0.")
+        number = isinstance(self.terminal, numbers.Real | np.bool_)
+        if not (number and self.terminal >= 0 and float(self.terminal).is_integer()):
+            raise ValueError(
+                f"`terminal` is {self.terminal!r}. Give True, False or a positive integer."
+            )
+
+
+def labelled_events(events: Any) -> list[tuple[str, Event]]:
+    """A bare function may have SciPy's attributes."""
+
+    def as_event(given: Any) -> Event:
+        if isinstance(given, Event):
+            return given
+        return Event(given, getattr(given, "direction", 0), getattr(given, "terminal", True))
+
+    return [(name, as_event(given)) for name, given in labelled(events, "event")]

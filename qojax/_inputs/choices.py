@@ -1,6 +1,5 @@
 """What qojax chooses when the user names no method or no strategy, and what it refuses."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -10,23 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._jax.compile import call_compiled
-from .._jax.noise import scattered
-from .._linalg.span import LONGEST_SHORT_ROW
+from .._backend.cache import call_compiled
+from .._backend.compat import eagerly
+from .._backend.trees import pseudo_random
 from .._methods import ARK436, BSRK85, DOP853, ESDIRK436, RK44, Tsit5, find_method
 from .._methods.tableau import AdditiveTableau, Tableau
 from .._projection.invariants import MOST_WITH_JACOBIAN, manifold_through
-from .._projection.normals import repays_finding
-from .._projection.strategies.quasi_orthogonal import LONGEST_FOR_QR, QuasiOrthogonal
-from .._projection.strategies.widening import Widening, slopes_fill
-from .._projection.strategy import Projection
-from .._status import EXPLANATIONS, Status
-from .._warn import warn
+from .._projection.normals import slopes_fill
+from .._projection.strategies import Projection, QuasiOrthogonal, Widening
+from .._status import EXPLANATIONS, Status, warn
 from .functions import Functions
 
 Method = Tableau | AdditiveTableau
-
-_COSTLY_COUNT = 4  # of invariants: an eager call that stalls then compiles for long, and twice
 
 
 def choose_method(method: Any, functions: Functions, adaptive: bool) -> Method:
@@ -99,29 +93,6 @@ def with_enough_stages(
     return fitting[0] if fitting else tableau
 
 
-def without_needless_lean_step(
-    strategy: Projection,
-    tableau: Method,
-    functions: Functions,
-    span: tuple,
-    start: Callable,
-    one_off: bool,
-) -> Projection:
-    """The same projection by the reference alone, where the lean step would not repay compiling.
-
-    That is if every step needs more slopes, or for a `one_off` solve with much algebra in a step.
-    """
-    count, size = functions.invariant_count, functions.layout.size
-    ours = type(strategy) in (QuasiOrthogonal, Widening) and strategy.basis == "auto"  # pyright: ignore
-    if not (ours and count <= MOST_WITH_JACOBIAN and size <= LONGEST_FOR_QR):
-        return strategy
-    needless = one_off and count >= _COSTLY_COUNT and size > LONGEST_SHORT_ROW
-    has_normals = functions.f_is_silent and repays_finding(size, needed=True)
-    if not (needless or has_normals) and strategy._widens() and count >= tableau.stages:
-        needless = _first_rank(count, functions, span, start)[0] >= tableau.stages
-    return dataclasses.replace(strategy, basis="qr") if needless else strategy
-
-
 def refusal(strategy: Projection, tableau: Method, count: int) -> str:
     return (
         f"{EXPLANATIONS[Status.TOO_FEW_STAGES]} With {tableau.name or 'this tableau'}, "
@@ -143,12 +114,14 @@ def _is_known(array: Any) -> bool:
 
 def _stand_in(array: Array) -> Array:
     zeros = jnp.zeros(array.shape, array.dtype)
-    return 1 + scattered(zeros, 0).astype(array.dtype) / 2 if array.dtype.kind in "fc" else zeros
+    return (
+        1 + pseudo_random(zeros, 0).astype(array.dtype) / 2 if array.dtype.kind in "fc" else zeros
+    )
 
 
 def _first_rank(most: int, functions: Functions, span: tuple, start: Callable) -> tuple[int, bool]:
     """Also whether it is known, and not that at a stand-in."""
-    with jax.core.eval_context():
+    with eagerly():
         inputs, known = with_stand_ins((functions, *span, *start()))
         return int(call_compiled(_rank, most, *inputs)), known
 

@@ -13,27 +13,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._jax.fingerprint import HoldsATracer, Rules
-from .._jax.primitives import contains
-from .._jax.rewriting import with_plain_moduli, with_steep_slopes
-from .._jax.rounding import term_sizes
-from .._jax.switches import held, is_rough, moving_jumps
-from .._jax.traced import Together, Traced, keyed, obstacle, pieces, reads, together, trace
-from .._jax.trees import record
-from .._linalg.square import MOST_WRITTEN_OUT
-from .._loop.triggers import Trigger
-from .._projection.invariants import MOST_WITH_JACOBIAN, Invariants, Part
-from .._projection.many_invariants import many_invariants
-from .._projection.strategy import Projection
+from .._backend.cache import HoldsATracer, Rules
+from .._backend.compat import contains
+from .._backend.rewriting import with_plain_moduli, with_steep_slopes
+from .._backend.rounding import term_sizes
+from .._backend.switches import held, is_rough, moving_jumps
+from .._backend.traced import Together, Traced, keyed, obstacle, pieces, reads, together, trace
+from .._backend.trees import record
+from .._loop.roots import Trigger
+from .._projection.algorithm import gradients
+from .._projection.invariants import MOST_WITH_JACOBIAN, Invariants, Part, many_invariants
+from .._projection.strategies import Projection, needs_no_jacobian
 from .._stages.implicit import SplitField
-from .._stages.split import Split
-from .calling import call, check_callable, labelled, observation, real_vector
-from .event import labelled_events
-from .invariant import Invariant
+from .calling import (
+    Invariant,
+    Split,
+    call,
+    check_callable,
+    labelled,
+    labelled_events,
+    observation,
+    real_vector,
+)
 from .members import merge_args
 from .state import Layout, as_array_if_tabular
 
 _INVARIANTS = "conserve", "dissipate"
+_MOST_PIECES = 6
 _NO_DERIVATIVE = ValueError, TypeError, NotImplementedError
 
 
@@ -95,13 +101,13 @@ class Functions:
         given, examples = self.given(parameters, _INVARIANTS), _examples(self.layout)
         given = {name: function for name, function in given.items() if function.shapes.size}
         kinds = tuple((self._kind(name), function.shapes.size) for name, function in given.items())
-        if self.invariant_count > MOST_WITH_JACOBIAN and strategy._needs_no_jacobian():
+        if self.invariant_count > MOST_WITH_JACOBIAN and needs_no_jacobian(strategy):
             with contextlib.suppress(*_NO_DERIVATIVE):
                 return many_invariants(list(given.values()), kinds, examples)
         parts = [
             _part(piece, name, examples)
             for name, function in given.items()
-            for piece in pieces(function, MOST_WRITTEN_OUT)
+            for piece in pieces(function, _MOST_PIECES)
         ]
         return Invariants(tuple(parts), kinds) if parts else None
 
@@ -143,7 +149,7 @@ class Functions:
             self.names, self.traced.each(), tangents.traced.each(), strict=True
         ):
             if name in ("f", "f.explicit", "f.implicit"):
-                varied = [x is not None for x in (*change.constants, *parameters)]
+                varied = [*change.constants, *parameters]
                 lines |= moving_jumps(f.jaxpr, changes and [*varied, of_time, True])
         return sorted(lines)
 
@@ -284,12 +290,19 @@ def _part(function: Traced, name: str, examples: tuple) -> Part:
     failure = None
     for jacobian in (jax.jacrev, jax.jacfwd):
         try:
-            by_t, by_y = (trace(jacobian(function, i), *examples) for i in (0, 1))
+            reverse, timed = jacobian is jax.jacrev, reads(function.jaxpr, -2)
+            by_y = trace(
+                partial(gradients, function) if reverse else jacobian(function, 1), *examples
+            )
+            by_t = trace(
+                jacobian(function) if timed else lambda *_: jnp.zeros(function.shapes.shape),
+                *examples,
+            )
         except _NO_DERIVATIVE as error:
             failure = failure or error
         else:
-            sizes = trace(partial(term_sizes, function, reverse=jacobian is jax.jacrev), *examples)
-            return Part(function, by_y, by_t, sizes)
+            sizes = trace(partial(term_sizes, function, reverse=reverse), *examples)
+            return Part(function, by_y, by_t, sizes, reverse)
     raise TypeError(
         f"JAX cannot differentiate `{name}`, and the projection needs its gradient. "
         f"Give it a rule with jax.custom_jvp. The cause: {failure}"

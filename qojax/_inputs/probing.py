@@ -14,10 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._jax import generic
-from .._jax.compile import compiled_for
-from .._jax.generic import FIXED, GENERIC, TANGENT, Value
-from .._jax.traced import trace
+from .._backend import structure as generic
+from .._backend.cache import compiled_for
+from .._backend.compat import eagerly
+from .._backend.structure import FIXED, GENERIC, TANGENT, Value
+from .._backend.traced import trace
 from .._stages.structures import Banded, Circulant, Diagonal, Structure, View
 from .functions import Functions
 from .state import Layout
@@ -36,7 +37,7 @@ def find_structure(
     layout = functions.layout
     if layout.size < _SMALLEST or functions.has("f.solve"):
         return None
-    with jax.core.eval_context(), np.errstate(all="ignore"):
+    with eagerly(), np.errstate(all="ignore"):
         leaves, tree = jax.tree.flatten((functions, start()[1]))
         values = [*map(_shared, leaves[: len(leaves) - len(own)]), *map(_over_members, own)]
         compiled = compiled_for(_product, additive, tree, values)

@@ -1,32 +1,38 @@
-"""Everything that a solve is asked, checked before anything is compiled."""
+"""The one record of all that a solve is asked, checked before anything is compiled."""
 
+import difflib
+import functools
+import inspect
 import os
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._jax.fingerprint import HoldsATracer, traced_key
-from .._jax.traced import is_being_compiled
-from .._jax.trees import record
-from .._linalg.span import LONGEST_SHORT_ROW
-from .._loop.loop import Settings
+from .._backend.cache import HoldsATracer, traced_key
+from .._backend.trees import record
 from .._methods.tableau import AdditiveTableau, Tableau
-from .._projection.lean import has_lean_projection
-from .._projection.strategy import Projection, Step
+from .._projection.strategies import (
+    Projection,
+    Step,
+    extra_slopes,
+    moves_time,
+    needs_no_jacobian,
+    relaxes,
+    search_of,
+)
 from .._stages.structures import Structure
+from .capacity import choose_capacity
 from .choices import (
     choose_method,
     choose_projection,
     with_enough_stages,
-    without_needless_lean_step,
 )
 from .functions import Functions
 from .probing import find_structure
-from .room import make_room
-from .times import Timing, check_timing, in_working_precision, saved_nodes, sizes
+from .times import Timing, check_timing, in_working_precision, sizes
 
 
 @record
@@ -39,23 +45,22 @@ class Request:
     tableau: Tableau | AdditiveTableau
     structure: Structure | None = eqx.field(static=True)  # of the implicit part's Jacobian
     timing: Timing
-    settings: Settings
+    checkpoints: int | None = eqx.field(static=True)
+    tuned: bool = eqx.field(static=True)
     length: int = eqx.field(static=True)  # the most passes of the time loop
     length_given: bool = eqx.field(static=True)  # by `max_steps`
-    rooms: tuple[int, ...] = eqx.field(static=True)  # for the records of each event
-    rooms_given: bool = eqx.field(static=True)  # by `max_events`
+    capacities: tuple[int, ...] = eqx.field(static=True)  # for the records of each event
+    max_events_given: bool = eqx.field(static=True)  # by `max_events`
     open_ended: bool = eqx.field(static=True)
     dense: bool = eqx.field(static=True)
     lands_on_times: bool = eqx.field(static=True)  # steps end on the times to save
-    nodes: range | None = eqx.field(static=True)  # that are the times to save, if known to be
     diagnostics: bool = eqx.field(static=True)
     progress: bool = eqx.field(static=True)
-    lean_only: bool = eqx.field(static=True, default=False)  # leave out the reference step
 
     @property
     def stops(self) -> bool:
-        """Whether steps may have to end between the clock's times."""
-        return bool(self.rooms) or self.lands_on_times or self.timing.breaks is not None
+        """Whether steps may have to end between the controller's times."""
+        return bool(self.capacities) or self.lands_on_times or self.timing.breaks is not None
 
     @property
     def keeps_steps(self) -> bool:
@@ -92,7 +97,6 @@ def check_request(
     With `own_times` each has its own span, and this is the longest. `own_args` has the last
     parameters of every member.
     """
-    layout = functions.layout
     save_at = "steps" if diagnostics and save_at is None else save_at
     timing = check_timing(
         t_span, dt, steps, rtol, atol, max_dt, save_at, breaks, functions.may_stop
@@ -108,15 +112,13 @@ def check_request(
     )
     span = timing.t0, timing.t1
     tableau = with_enough_stages(tableau, method is not None, projection, functions, span, start)
-    one_off = members == 1 and not is_being_compiled()
-    projection = without_needless_lean_step(projection, tableau, functions, span, start, one_off)
     structure = None
     if not tableau.is_explicit:
         additive = isinstance(tableau, AdditiveTableau)
         structure = find_structure(functions, additive, timing.t0, start, own_args)
 
-    relaxed = projection._moves_time() and (dissipates or functions.has("conserve"))
-    room = make_room(
+    relaxed = moves_time(projection) and (dissipates or functions.has("conserve"))
+    room = choose_capacity(
         functions,
         timing,
         members,
@@ -128,11 +130,7 @@ def check_request(
         checkpoints,
     )
     # A long correction shortens an adaptive step, and relaxation's move with the flow is no error.
-    harmless = timing.adaptive or projection._relaxes() or projection._needs_no_jacobian()
-    tuned = bool(tuned) and tableau.is_explicit and os.environ.get("QOJAX_TUNED") != "0"
-    # The route gains nothing on the reference step of a longer state, and doubles its compiling.
-    lean = has_lean_projection(functions.invariant_count, projection)
-    tuned &= lean or layout.size <= LONGEST_SHORT_ROW or not functions.invariant_count
+    harmless = timing.adaptive or relaxes(projection) or needs_no_jacobian(projection)
     return Request(
         functions=functions,
         projection=projection,
@@ -142,16 +140,15 @@ def check_request(
         tableau=tableau,
         structure=structure,
         timing=timing,
-        settings=Settings(room.checkpoints, tuned, one_off),
+        checkpoints=room.checkpoints,
+        tuned=bool(tuned) and os.environ.get("QOJAX_TUNED") != "0",
         length=room.length,
         length_given=max_steps is not None,
-        rooms=room.rooms,
-        rooms_given=max_events is not None,
+        capacities=room.capacities,
+        max_events_given=max_events is not None,
         open_ended=room.open_ended,
         dense=bool(dense),
         lands_on_times=room.lands_on_times,
-        # An eager call must not compile again for a new `dt`.
-        nodes=saved_nodes(timing) if is_being_compiled() and not own_times else None,
         diagnostics=bool(diagnostics),
         progress=bool(progress),
     )
@@ -185,10 +182,10 @@ def _directions_of(strategy: Projection, tableau: Any, functions: Functions) -> 
         def rows(*shape: int) -> jax.Array:
             return jnp.zeros(shape, functions.layout.dtype)
 
-        slopes = rows(tableau.stages + strategy._extra_slopes(), size)
+        slopes = rows(tableau.stages + extra_slopes(strategy), size)
         state, invariants = (rows(size), rows(size), slopes), (rows(count, size), rows(count))
-        return strategy._search(
-            Step(jnp.zeros(()), rows(), *state, *invariants, jnp.array(1), tableau)
+        return search_of(
+            strategy, Step(jnp.zeros(()), rows(), *state, *invariants, jnp.array(1), tableau)
         )
 
     arrays, rest = eqx.partition(strategy, eqx.is_array)
@@ -197,3 +194,48 @@ def _directions_of(strategy: Projection, tableau: Any, functions: Functions) -> 
         return key, strategy.capacity(tableau)
     except HoldsATracer:
         return object()
+
+
+_P = ParamSpec("_P")
+_Result = TypeVar("_Result")
+
+_ELSEWHERE = {
+    **dict.fromkeys(("t_eval", "saveat"), "Use `save_at`."),
+    "dense_output": "Use `dense`.",
+    **dict.fromkeys(("jump_ts", "tstops"), "Use `breaks`."),
+    **dict.fromkeys(("jac", "jac_sparsity"), "Leave it out: qojax finds the Jacobian."),
+    **dict.fromkeys(("dt0", "first_step"), "Use `dt`."),
+    **dict.fromkeys(("invariant", "invariants"), "Use `conserve`."),
+    "events": "Use `event`.",
+    "solver": "Use `method`.",
+    "stepsize_controller": "Use `rtol` and `atol`.",
+    **dict.fromkeys(("max_step", "dtmax"), "Use `max_dt`."),
+}
+
+
+def keywords(function: Callable) -> list[str]:
+    parameters = inspect.signature(function).parameters.values()
+    return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+
+
+def check_option_names(names: Iterable[str], caller: Callable, passed_on: list[str]) -> None:
+    """`passed_on` are the options of `solve` that the caller takes besides its own."""
+    known = list(dict.fromkeys([*keywords(caller), *passed_on]))
+    for name in names:
+        if name not in known:
+            close = difflib.get_close_matches(name, known, n=1)
+            hint = _ELSEWHERE.get(name) or (f"Did you mean `{close[0]}`?" if close else "")
+            parts = f"`{caller.__name__}` has no option `{name}`.", hint, "Its options are"
+            raise TypeError(f"{' '.join(filter(None, parts))} {', '.join(known)}.")
+
+
+def explains_unknown_options(function: Callable[_P, _Result]) -> Callable[_P, _Result]:
+    known = inspect.signature(function).parameters.keys()
+
+    @functools.wraps(function)
+    def checked(*args: _P.args, **kwargs: _P.kwargs) -> _Result:
+        if unknown := kwargs.keys() - known:
+            check_option_names(sorted(unknown), function, [])
+        return function(*args, **kwargs)
+
+    return checked

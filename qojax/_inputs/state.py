@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._jax.trees import record
-from .._warn import warn
+from .._backend.trees import record
+from .._status import warn
 
 
 def concrete(value: Any) -> np.ndarray | None:

@@ -10,8 +10,8 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-from .._jax.trees import record
-from .._loop.clocks import count_steps, time_round_off
+from .._backend.trees import record
+from .._loop.controllers import count_steps, time_round_off
 from .limits import check_size, check_step_count
 from .state import as_arrays, concrete
 
@@ -140,23 +140,6 @@ def in_working_precision(timing: Timing, movable: bool) -> Timing:
     changes["breaks"] = timing.breaks
     changes = {name: x if x is None else _rounded(x) for name, x in changes.items()}
     return dataclasses.replace(timing, **changes, save_times=times, origin=origin)
-
-
-def saved_nodes(timing: Timing) -> range | None:
-    """The numbers of the nodes to save, if the times are known to be every nth of a fixed grid."""
-    given = timing.t0, timing.t1, timing.dt, timing.save_times
-    if not timing.count or given[-1] is None or any(isinstance(x, jax.core.Tracer) for x in given):
-        return None
-    t0, t1, times = (np.asarray(x, float) for x in (timing.t0, timing.t1, timing.save_times))
-    dt = (t1 - t0) / timing.count if timing.dt is None else np.copysign(timing.dt, t1 - t0)
-    if not dt:
-        return None
-    nodes = np.where(times == t1, timing.count, np.rint((times - t0) / dt)).astype(int)
-    offsets = abs(np.where(nodes < timing.count, t0 + nodes * dt, t1) - times)
-    exact = np.all(offsets <= time_round_off(t0, times, np.finfo(timing.t0.dtype).eps))
-    strides = np.unique(np.diff(nodes)) if nodes[1:].size else [1]
-    even = len(strides) == 1 and strides[0] > 0
-    return range(nodes[0], nodes[-1] + 1, strides[0]) if exact and even else None
 
 
 def check_resolution(start: float, end: float, count: Any, name: str) -> None:

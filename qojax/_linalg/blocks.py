@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._jax.hints import stored
-from .products import total
+from .dense import total
 
 
 def identity(blocks: Array) -> Array:
@@ -31,7 +30,7 @@ def invert(blocks: Array) -> Array:
         own = np.arange(len(blocks))[:, None] == k
         row = jnp.where(own, 1, blocks[k]) * (1 / blocks[k, k])
         others = jnp.where(own, 0, blocks) - blocks[:, k, None] * row
-        blocks = stored(jnp.where(own[:, None], row, others))
+        blocks = jnp.where(own[:, None], row, others)
     return blocks
 
 
@@ -49,13 +48,13 @@ def factor_tridiagonal(lower: Array, diagonal: Array, upper: Array) -> tuple[lis
     """Cyclic reduction: each level eliminates every second block row."""
     levels = []
     while diagonal.shape[-1] > 1:
-        odd_inverse = stored(invert(_halves(diagonal, identity(diagonal))[1]))
+        odd_inverse = invert(_halves(diagonal, identity(diagonal))[1])
         (lower, odd_lower), (upper, odd_upper) = _halves(lower), _halves(upper)
-        odd_lower, odd_upper = stored([multiply(odd_inverse, x) for x in (odd_lower, odd_upper)])
+        odd_lower, odd_upper = [multiply(odd_inverse, x) for x in (odd_lower, odd_upper)]
         levels.append(_Level(odd_inverse, odd_lower, odd_upper, lower, upper))
         fill = multiply(lower, _previous(odd_upper)) + multiply(upper, odd_lower)
         links = -multiply(lower, _previous(odd_lower)), -multiply(upper, odd_upper)
-        diagonal, (lower, upper) = stored((diagonal[..., ::2] - fill, links))
+        diagonal, (lower, upper) = (diagonal[..., ::2] - fill, links)
     return levels, invert(diagonal)
 
 
@@ -63,14 +62,14 @@ def solve_tridiagonal(factors: tuple[list[_Level], Array], b: Array) -> Array:
     (levels, last), odds = factors, []
     for level in levels:
         even, odd = _halves(b)
-        odds.append((stored(apply(level.inverse, odd)), b.shape[-1]))
+        odds.append((apply(level.inverse, odd), b.shape[-1]))
         odd = odds[-1][0]
-        b = stored(even - apply(level.lower, _previous(odd)) - apply(level.upper, odd))
+        b = even - apply(level.lower, _previous(odd)) - apply(level.upper, odd)
     x = apply(last, b)
     for level, (odd, count) in zip(reversed(levels), reversed(odds), strict=True):
         following = jnp.pad(x[:, 1:], ((0, 0), (0, 1)))
         odd -= apply(level.odd_lower, x) + apply(level.odd_upper, following)
-        x = stored(jnp.stack([x, odd], -1).reshape(len(x), -1)[:, :count])
+        x = jnp.stack([x, odd], -1).reshape(len(x), -1)[:, :count]
     return x
 
 

@@ -1,4 +1,4 @@
-"""The adaptive clock: PI control and the first step (Hairer, Nørsett and Wanner)."""
+"""The adaptive controller: PI control and the first step (Hairer, Nørsett and Wanner)."""
 
 from typing import Any, NamedTuple
 
@@ -7,17 +7,23 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import Array, lax
 
-from .._jax.trees import frozen, select
+from .._backend.trees import select, stop_gradient
 from .._projection.conservation import drift_rates
-from .._projection.stepper import Outcome, Stepper
+from .._projection.step import Outcome, Stepper
 from .._stages.explicit import Interval, Stages
 from .._status import Status
-from .clocks import Clock, Proposal, Verdict, time_round_off
-from .features import overreach
-from .feeding import first_feeding
+from .controllers import Controller, Proposal, Verdict, time_round_off
+from .survey import overreach
 from .tangent import Tangent, TangentState
-from .tolerance import History, Tolerance, mean_square, nudged, squared_error
-from .underflow import Underflow
+from .tolerance import (
+    History,
+    Tolerance,
+    Underflow,
+    first_feeding,
+    mean_square,
+    nudged,
+    squared_error,
+)
 
 _SAFETY = 0.9
 _SHRINK, _GROW = 0.2, 10.0
@@ -39,7 +45,7 @@ class Memory(NamedTuple):
     tangent: TangentState | None
 
 
-class Adaptive(Clock):
+class Adaptive(Controller):
     """Step sizes carry no derivative: gradients are those of the solve on the chosen steps."""
 
     tolerance: Tolerance
@@ -50,6 +56,7 @@ class Adaptive(Clock):
     gives_up: bool = eqx.field(static=True)  # on a function that is not conserved
     shortest: Array  # that a step need be to find a switch
     tangent: Tangent | None = None
+    guided: bool = eqx.field(static=True, default=False)  # it is differentiated
 
     def is_valid(self) -> Array:
         valid = super().is_valid() & (self.tolerance.rtol >= 0)
@@ -62,11 +69,11 @@ class Adaptive(Clock):
     def first_memory(self, stepper: Stepper, y0: Array) -> Memory:
         size = self.first_try
         if size is None:
-            size = frozen(self)._first_size(*frozen((stepper, y0)))
+            size = stop_gradient(self)._first_size(*stop_gradient((stepper, y0)))
         forced = jnp.zeros((), int) if self.gives_up and stepper.conserves else None
         history, underflow = None, None
         if self.tolerance.atol is None:
-            start = frozen((stepper.field, self.t0, y0, self.tolerance.span))
+            start = stop_gradient((stepper.field, self.t0, y0, self.tolerance.span))
             history, underflow = History.starting_at(y0, first_feeding(*start)), Underflow.none(y0)
         tangent = None if self.tangent is None else self.tangent.first_state()
         return Memory(
@@ -91,7 +98,7 @@ class Adaptive(Clock):
         return Proposal(Interval(t, end - t, end), last, last)
 
     def judge(
-        self, stepper: Stepper, lean: bool, outcome: Outcome, memory: Memory, known: Any, cut: Any
+        self, stepper: Stepper, outcome: Outcome, memory: Memory, known: Any, cut: Any
     ) -> Verdict:
         stages = outcome.stages
         sound = outcome.status == Status.SUCCESS.value
@@ -139,16 +146,12 @@ class Adaptive(Clock):
         cause = jnp.where(sound, Status.STEP_TOO_SMALL.value, outcome.status)
         status = jnp.where(stuck, cause, Status.SUCCESS.value)
         status = jnp.where(accepted & regrown, Status.NON_FINITE.value, status)
-        decided = True
         if (forced := memory.forced) is not None:
             forced += correction > _FORCED**2 * estimate
             suspect = (forced >= _MOST_FORCED_STEPS) & (stages.end != self.t1)
-            if lean:
-                decided = ~suspect
-            else:
-                hopeless = self._is_forced(stepper, stages, suspect)
-                status = jnp.where(hopeless, Status.PROJECTION_FAILED.value, status)
-                forced = jnp.where(suspect, 0, forced)
+            hopeless = self._is_forced(stepper, stages, suspect)
+            status = jnp.where(hopeless, Status.PROJECTION_FAILED.value, status)
+            forced = jnp.where(suspect, 0, forced)
         log_error = jnp.maximum(log_error, jnp.log(_SMALLEST_PAST_ERROR))
         after = Memory(size, log_error, ~accepted, forced, history, underflow, tangent)
         if memory.history is not None and history is not None:
@@ -158,7 +161,7 @@ class Adaptive(Clock):
         unmoved = Memory(
             size, memory.log_error, ~accepted, forced, history, memory.underflow, tangent
         )
-        return Verdict(accepted, status, select(accepted, after, unmoved), decided)
+        return Verdict(accepted, status, select(accepted, after, unmoved))
 
     def row_error(self, stepper: Stepper, stages: Stages, memory: Memory) -> Array:
         """The squared error of a partial step, given the `memory` at the end of the run."""
@@ -172,7 +175,7 @@ class Adaptive(Clock):
             assert stepper.manifold is not None
             point = stages.times[0], stages.states[0], stages.slopes[0]
             rates = drift_rates(
-                *frozen((stepper.manifold.invariants, *point, self.horizon - self.t0))
+                *stop_gradient((stepper.manifold.invariants, *point, self.horizon - self.t0))
             )
             return suspect & jnp.any(rates > 0)
 

@@ -11,16 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._jax.traced import reads
-from .._jax.trees import select
-from .._projection.stepper import Outcome, Stepper
+from .._backend.traced import reads
+from .._backend.trees import select
+from .._projection.step import Outcome, Stepper
 from .._stages.explicit import Stages
 from .._status import Status
-from .bracket import Bracket, End
-from .clocks import Clock, instant
+from .controllers import Controller, instant
 from .records import State
+from .roots import Bracket, End, Reading, Trigger, between_crossings, first_dip, read, values
 from .survey import natural_time
-from .triggers import Reading, Trigger, between_crossings, first_dip, read, values
 
 _TOGETHER = 4  # bands: a function this near its root is on it too
 _LANDING = 512  # roundings of a step's move. Stages are that noisy, and a nudge does the rest
@@ -36,7 +35,7 @@ class Watch(NamedTuple):
     counts: Array
     due: Array  # to fire before the time moves on
     off_root: Array  # it is due because of a reset, whose time it shares
-    length: Array  # of the next try; 0 if the clock chooses
+    length: Array  # of the next try; 0 if the controller chooses
     settled: Array  # that try stands, whatever it shows
     probes: Array  # tries at a dip
     bracket: Bracket
@@ -57,13 +56,15 @@ class Firing(NamedTuple):
     resets: Array  # marks the reset to apply
     nudge: tuple[Array, Array]  # of t and y: to just past the root, or before a reset just short
 
-    def before(self, clock: Clock, t: Array) -> "Firing":
+    def before(self, controller: Controller, t: Array) -> "Firing":
         """A nudge from `t` must not pass t1."""
-        passes = clock.direction * (t + self.nudge[0] - clock.t1) > 0
-        return self._replace(nudge=(jnp.where(passes, clock.t1 - t, self.nudge[0]), self.nudge[1]))
+        passes = controller.direction * (t + self.nudge[0] - controller.t1) > 0
+        return self._replace(
+            nudge=(jnp.where(passes, controller.t1 - t, self.nudge[0]), self.nudge[1])
+        )
 
 
-class Sighting(NamedTuple):
+class Crossing(NamedTuple):
     watch: Watch
     stands: Array  # if not, a shorter try follows
     is_node: Array  # if not, it ends near an event, and the next step takes its place in `ts`
@@ -73,9 +74,9 @@ class Sighting(NamedTuple):
     bands: Array  # of the state after a reset
 
 
-class Watcher(eqx.Module):
+class EventDetector(eqx.Module):
     triggers: tuple[Trigger, ...]
-    rooms: tuple[int, ...] = eqx.field(static=True)  # for each one's records
+    capacities: tuple[int, ...] = eqx.field(static=True)  # for each one's records
     # `f` may switch at a root, and then no stage of a step may lie beyond it.
     one_sided: bool = eqx.field(static=True)
 
@@ -83,17 +84,19 @@ class Watcher(eqx.Module):
     def resets(self) -> np.ndarray:
         return np.array([trigger.reset is not None for trigger in self.triggers])
 
-    def first_watch(self, stepper: Stepper, clock: Clock, y0: Array) -> Watch:
+    def first_watch(self, stepper: Stepper, controller: Controller, y0: Array) -> Watch:
         """A start may be the end of another solve, with the round-off of that."""
-        slope = stepper.field(clock.t0, y0)
-        reach = jnp.minimum(abs(clock.t1 - clock.t0), natural_time(y0, slope)) + abs(clock.t0)
-        start = read(self.triggers, clock.t0, y0, slope, reach.astype(y0.dtype))
+        slope = stepper.field(controller.t0, y0)
+        reach = jnp.minimum(abs(controller.t1 - controller.t0), natural_time(y0, slope)) + abs(
+            controller.t0
+        )
+        start = read(self.triggers, controller.t0, y0, slope, reach.astype(y0.dtype))
         on_root, zero = abs(start.value) <= _TOGETHER * start.band, jnp.zeros((), y0.dtype)
         side, counts = jnp.where(on_root, 0, jnp.sign(start.value)), jnp.zeros(len(on_root), int)
         no, none, bracket = jnp.array(False), counts > 0, Bracket.blank(side)
         return Watch(side, on_root, 0 * side, counts, none, none, zero, no, bracket.tries, bracket)
 
-    def look(self, stepper: Stepper, outcome: Outcome, accepted: Array, watch: Watch) -> Sighting:
+    def look(self, stepper: Stepper, outcome: Outcome, accepted: Array, watch: Watch) -> Crossing:
         stages, slope = outcome.stages, _last_slope(stepper, outcome.stages)
         length = abs(stages.h) * (1 + outcome.notes.stretch * stepper.moves_time)
         start = read(self.triggers, stages.t, stages.start, stages.slopes[0], stages.h)
@@ -165,18 +168,18 @@ class Watcher(eqx.Module):
         nudge = delay.astype(stages.t.dtype), jnp.where(delay != 0, delay * slope, 0)
         firing = Firing(fired & ~watch.off_root, fired & goes_on & self.resets, nudge)
         is_node = ((watch.length == 0) & ~in_turn) | jnp.any(fired)
-        return Sighting(after, stands, is_node, status, firing, recorded, _TOGETHER * band)
+        return Crossing(after, stands, is_node, status, firing, recorded, _TOGETHER * band)
 
-    def after_resets(self, sighting: Sighting, before: State, after: State) -> Watch:
+    def after_resets(self, crossing: Crossing, before: State, after: State) -> Watch:
         """A function that has just fired starts afresh. Any other that a reset moved across its
         root is due.
         """
-        watch, reset = sighting.watch, sighting.firing.resets
+        watch, reset = crossing.watch, crossing.firing.resets
         if not self.resets.any():
             return watch
         was, now = (values(self.triggers, state.t, state.y) for state in (before, after))
         arrived = reset | watch.due | (watch.side * was < 0)
-        bands = jnp.maximum(sighting.bands, jnp.where(arrived, 2 * abs(was), 0))
+        bands = jnp.maximum(crossing.bands, jnp.where(arrived, 2 * abs(was), 0))
         on_root, behind = abs(now) <= bands, watch.side * now
         afresh = (reset | ((watch.blur > 0) & (behind < 0))) & ~watch.due
         # One that has no rate on its root stays on the side that it came from.
@@ -227,7 +230,7 @@ class Watcher(eqx.Module):
         stops = counts + due == limits
         first = jnp.argmin(jnp.where(due, jnp.where(stops, 2, self.resets), 3))
         fired = due & (jnp.arange(len(due)) == first)
-        full, ends = fired & (counts >= np.array(self.rooms)), jnp.any(stops)
+        full, ends = fired & (counts >= np.array(self.capacities)), jnp.any(stops)
         status = jnp.where(ends & (due.sum() == 1), Status.EVENT.value, Status.SUCCESS.value)
         status = jnp.where(jnp.any(full), Status.MAX_EVENTS.value, status)
         status = jnp.where(jnp.any(fired & ~clear), Status.ENDLESS_EVENTS.value, status)

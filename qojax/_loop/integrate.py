@@ -1,28 +1,23 @@
-"""The time loop. It joins a clock, a stepper and savers, and knows the inside of none."""
+"""The time loop. It joins a controller, a stepper and savers, and knows the inside of none."""
 
-import dataclasses
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._jax.trees import frozen, select
-from .._projection.project import Mode
-from .._projection.stepper import Diagnostics, Stepper
-from .._projection.stopping import StoppingStepper
-from .._status import RUNNING, UNDECIDED, Status
-from .arrival import arrive, up_to_the_end
-from .attempt import Attempt
-from .clocks import Clock, Grid, Proposal
-from .closing import close
-from .events import Watcher
-from .forward import Advance, Loop
+from .._backend.trees import select, stop_gradient
+from .._projection.step import Diagnostics, Stepper, StoppingStepper
+from .._status import RUNNING, Status
+from .adaptive import Adaptive
+from .attempt import Attempt, arrive, up_to_the_end
+from .controllers import Controller, Proposal, StopTimes
+from .events import EventDetector
 from .jumps import Jumps
-from .landings import Landings
-from .loop import Settings, iterate
+from .loop import iterate
+from .partial_steps import close
+from .passes import Advance, Loop
 from .records import Info, Mark, Move, Run, State
 from .saving import Saver
 
@@ -34,30 +29,36 @@ _PASSES_FOR_A_STEP, _PASSES_FOR_AN_EVENT = 8, 256  # at most, on average
 class Plan(NamedTuple):
     """Everything about a solve but the equation and its start."""
 
-    clock: Clock
+    controller: Controller
     savers: tuple[Saver, ...]  # the first has all the nodes that any has
-    landings: Landings | None
-    watcher: Watcher | None
+    stop_times: StopTimes | None
+    detector: EventDetector | None
     length: int  # the most tries, but for those that search for an event
     open_ended: bool
-    settings: Settings
+    checkpoints: int | None
     report: Callable | None
-    guided: bool = False  # its derivatives need a `Guide`
     jumps: Jumps | None = None
+
+    @property
+    def guided(self) -> bool:
+        """Whether its derivatives need a `Guide`."""
+        return isinstance(self.controller, Adaptive) and self.controller.guided
 
     @property
     def loop(self) -> Loop:
         length, slots = self.length, tuple(saver.slots for saver in self.savers)
-        if self.watcher is not None:
-            length = _PASSES_FOR_A_STEP * length + _PASSES_FOR_AN_EVENT * sum(self.watcher.rooms)
+        if self.detector is not None:
+            length = _PASSES_FOR_A_STEP * length + _PASSES_FOR_AN_EVENT * sum(
+                self.detector.capacities
+            )
         if self.jumps is not None:  # it ends a run that has too many
             length = 2**31
-        return Loop(min(length, 2**31 - 2), self.open_ended, isinstance(self.clock, Grid), slots)
+        return Loop(min(length, 2**31 - 2), self.open_ended, slots, self.checkpoints)
 
 
 def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[Run, tuple]:
     """The end of the run, and what each saver saved. `status` is RUNNING, or why not to start."""
-    (clock, savers, landings, watcher), jumps = plan[:4], plan.jumps
+    (controller, savers, stop_times, detector), jumps = plan[:4], plan.jumps
     start, zero, guide = _start(stepper, plan, y0), jnp.zeros((), int), None
     slack, stops = _RELAXED_SLACK if stepper.moves_time else 0, isinstance(stepper, StoppingStepper)
     nothing = Diagnostics(*[jnp.zeros((), y0.dtype)] * 4)
@@ -68,44 +69,44 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
 
     def propose(index: Array, state: State, info: Info) -> tuple[Proposal, Array | None, Proposal]:
         """Also whether the step is known to be accurate, and what it would be but for events."""
-        proposal, known = clock.propose(index, state.t, info.memory), None
+        proposal, known = controller.propose(index, state.t, info.memory), None
         if guide is not None:
-            proposal, known = guide.follow(clock, state, info.cursors[0], proposal, slack)
+            proposal, known = guide.follow(controller, state, info.cursors[0], proposal, slack)
         interval = proposal.interval._replace(wanted=info.status == RUNNING)
-        proposal = proposal._replace(interval=interval._replace(latest=clock.t1 if stops else None))
-        if landings is not None:
-            proposal = landings.shortened(clock, proposal)
+        proposal = proposal._replace(
+            interval=interval._replace(latest=controller.t1 if stops else None)
+        )
+        if stop_times is not None:
+            proposal = stop_times.shortened(controller, proposal)
         whole = proposal
         for seeker in filter(None, (info.watch, info.approach)):
             proposal = proposal.of_length(seeker.next_length)
         return proposal, known, whole
 
-    def body(mode: Mode, index: Array, state: State, info: Info, _: None) -> Advance:
+    def body(index: Array, state: State, info: Info, _: None) -> Advance:
         proposal, known, whole = propose(index, state, info)
         own, interval = stepper.through(state.levels), proposal.interval
         # Where an event ends the step is known only afterwards, and so is its derivative.
-        take, over, y = frozen((own, interval, state.y)) if watcher else (own, interval, state.y)
-        outcome = take(mode, over, y, info.terms)
-        accepted, status, memory, judged = clock.judge(
-            frozen(own), mode == "lean", frozen(outcome), info.memory, known, proposal.cut
+        take, over, y = (
+            stop_gradient((own, interval, state.y)) if detector else (own, interval, state.y)
+        )
+        outcome = take(over, y, info.terms)
+        accepted, status, memory = controller.judge(
+            stop_gradient(own), stop_gradient(outcome), info.memory, known, proposal.cut
         )
         end = state._replace(t=outcome.t, y=outcome.y)
         verdict = accepted, ~accepted & (status == Status.SUCCESS.value), status
         step = Attempt(state, end, end, outcome.notes, *verdict, proposal.last, memory)
-        if watcher is not None:
+        if detector is not None:
             step = step._replace(accepted=accepted & (jumps is None or ~info.approach.halts))
-            step = step.with_events(watcher, own, clock, info, interval, outcome)
+            step = step.with_events(detector, own, controller, info, interval, outcome)
         if jumps is not None:
-            step = jumps.follow(step, own, clock, info, outcome, whole.interval.end)
+            step = jumps.follow(step, own, controller, info, outcome, whole.interval.end)
         if state.mark is not None:
             aim = jnp.where(interval.h != whole.interval.h, whole.interval.end, step.after.t)
-            fired = jnp.asarray(step.watch.counts.sum() if watcher else 0, aim.dtype)
-            step = step._replace(after=step.after._replace(mark=frozen(Mark(aim, fired))))
-        moved, status = step.ending(stepper, clock, proposal, guide, slack)
-        decided = outcome.decided & judged
-        if stepper.modes == ("lean",):
-            status, moved = jnp.where(decided, status, UNDECIDED), moved & decided
-            decided = jnp.array(True)
+            fired = jnp.asarray(step.watch.counts.sum() if detector else 0, aim.dtype)
+            step = step._replace(after=step.after._replace(mark=stop_gradient(Mark(aim, fired))))
+        moved, status = step.ending(stepper, controller, proposal, guide, slack)
         move = Move(*step[:3], outcome.diagnostics, moved, moved & step.is_node, step.recorded)
         places = [x.place(index, at, move) for x, at in zip(savers, info.cursors, strict=True)]
         slots, saved, cursors = zip(*places, strict=True)
@@ -118,7 +119,7 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
             noted_rate = jnp.where(notable, outcome.diagnostics.correction / length, noted_rate)
         steps = info.steps + move.is_node
         rejected = None if info.rejected is None else info.rejected + step.rejected
-        if watcher or jumps:  # then the loop itself is longer
+        if detector or jumps:  # then the loop itself is longer
             spent = steps + (0 if rejected is None else rejected) >= plan.length
             spent &= (status == RUNNING) & (guide is None or jnp.isnan(guide.stop))
             status = jnp.where(spent, Status.MAX_STEPS.value, status)
@@ -128,29 +129,23 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
         )
         records, running = tuple(saver.record(move) for saver in savers), status == RUNNING
         saving = records, slots, saved, notable, step.notes
-        return Advance(step.after, info, decided, moved, running, *saving)
+        return Advance(step.after, info, moved, running, *saving)
 
-    def replay(
-        wide: bool, index: Array, state: State, info: Info, _: None, later: State, notes: Any
-    ) -> tuple:
-        """Steps with more slopes are left to the `wide` replay, so as not to slow a batch."""
-        decided, (notes, *root) = jnp.array(True), notes if jumps else [notes]
-        if not wide:
-            notes, decided = notes.unprobed()
+    def replay(index: Array, state: State, info: Info, _: None, later: State, notes: Any) -> tuple:
+        notes, *root = notes if jumps else [notes]
         own, interval = stepper.through(state.levels), propose(index, state, info)[0].interval
-        own = dataclasses.replace(own, seldom=wide and stepper.seldom_probes)
-        if watcher is None:
+        if detector is None:
             end = after = State(*own.replay(interval, state.y, later.y, notes), *state[2:])
         else:
-            end, after = arrive(own, watcher.triggers, state, interval, notes)
+            end, after = arrive(own, detector.triggers, state, interval, notes)
         if jumps is not None:
             after = jumps.across(
                 select(info.approach.halts, state, after), info.approach.modes, *root
             )
         records = tuple(saver.record(Move(state, end, after, nothing)) for saver in savers)
-        return (after, records), decided
+        return after, records
 
-    memory = clock.first_memory(stepper, y0)
+    memory = controller.first_memory(stepper, y0)
     info = Info(
         status=zero + status,
         steps=zero,
@@ -160,38 +155,42 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
         terms=stepper.first_terms,
         memory=memory,
         cursors=tuple(saver.first_cursor() for saver in savers),
-        watch=watcher and Watcher.first_watch(*frozen((watcher, stepper, clock, y0))),
-        approach=jumps and frozen(jumps).first_approach(*frozen((clock.t0, y0))),
+        watch=detector
+        and EventDetector.first_watch(*stop_gradient((detector, stepper, controller, y0))),
+        approach=jumps and stop_gradient(jumps).first_approach(*stop_gradient((controller.t0, y0))),
         noted_rate=jnp.zeros((), y0.dtype) if stepper.conserves else None,
     )
     end, info, records, most_corrected = iterate(
-        [partial(body, mode) for mode in stepper.modes],
+        body,
         start,
-        frozen(info),
+        stop_gradient(info),
         plan.loop,
-        plan.settings,
         running=status == RUNNING,
-        replays=[partial(replay, wide) for wide in (False, True)[not stepper.seldom_probes :]],
+        replay=replay if stepper.differentiated else None,
         report=plan.report,
         feedback=guide and (guide, lambda end, records: savers[0].guide(end, records[0])),
     )
     status = jnp.where(info.status == RUNNING, Status.MAX_STEPS.value, info.status)
     # No step has led to t1 if the span is empty, or if an event fired there.
-    gap = clock.t1 - (end.t if watcher or jumps else clock.t0)
+    gap = controller.t1 - (end.t if detector or jumps else controller.t0)
     end = up_to_the_end((stepper.field, end, gap), (gap == 0) & (status == Status.SUCCESS.value))
     run = Run(start, most_corrected, end, end, info._replace(status=status), None)
     if stepper.needs_closing_step:
-        run = close(stepper.at_fixed_time(), clock, run, plan.settings)
+        run = close(stepper.at_fixed_time(), controller, run)
     results = []
     for saver, own, cursor in zip(savers, records, info.cursors, strict=True):
-        run, result = saver.finish(stepper.at_fixed_time(), clock, run, own, cursor, plan.settings)
+        run, result = saver.finish(stepper.at_fixed_time(), controller, run, own, cursor)
         results.append(result)
     unmarked = [state and state._replace(mark=None) for state in run[:4]]
     return Run._make([*unmarked, *run[4:]]), tuple(results)
 
 
 def _start(stepper: Stepper, plan: Plan, y0: Array) -> State:
-    t0, watcher, manifold = plan.clock.t0, plan.watcher, stepper.manifold
-    levels = manifold.levels if manifold and watcher and watcher.resets.any() else None
-    mark = Mark(frozen(t0), jnp.zeros_like(t0)) if (watcher or plan.jumps) and plan.guided else None
+    t0, detector, manifold = plan.controller.t0, plan.detector, stepper.manifold
+    levels = manifold.levels if manifold and detector and detector.resets.any() else None
+    mark = (
+        Mark(stop_gradient(t0), jnp.zeros_like(t0))
+        if (detector or plan.jumps) and plan.guided
+        else None
+    )
     return State(t0, y0, levels, mark)

@@ -14,19 +14,17 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import Array, lax
 
-from .._jax.noise import scattered
-from .._jax.primitives import contains
-from .._jax.switches import Held, held
-from .._jax.traced import Traced, trace
-from .._jax.trees import differentiable_if, frozen, select
-from .._projection.stepper import Outcome, Stepper
+from .._backend.compat import contains
+from .._backend.switches import Held, held
+from .._backend.traced import Traced, trace
+from .._backend.trees import differentiable_if, pseudo_random, select, stop_gradient
+from .._projection.step import Outcome, Stepper
 from .._stages.explicit import Field, Interval
 from .._status import Status
-from .arrival import glide
-from .attempt import Attempt
-from .bracket import march
-from .clocks import Clock, instant
+from .attempt import Attempt, glide
+from .controllers import Controller, instant
 from .records import Info, State
+from .roots import march
 
 _CLOSE = 1 / 64  # of a piece of a step
 _MOST_TAKEN_APART = 64  # with more switches, those that change in a step are judged together
@@ -38,7 +36,7 @@ _ENOUGH_TRIES = 10  # if these have not got to a jump, only round-off is in the 
 class Approach(NamedTuple):
     modes: Array  # of the switches, as far as the derivative has followed them
     pending: Array  # some are out of date, and the next pass is for one of those
-    length: Array  # of the next try; 0 if the clock chooses
+    length: Array  # of the next try; 0 if the controller chooses
     leap: Array  # the length of the leap that the next pass makes, or 0
     idle: Array  # tries since one made headway
     tries: Array  # since that, or the last leap
@@ -80,29 +78,29 @@ class Jumps(eqx.Module):
         self,
         step: Attempt,
         stepper: Stepper,
-        clock: Clock,
+        controller: Controller,
         info: Info,
         outcome: Outcome,
         aim: Array,
     ) -> Attempt:
         """`aim` is where the step would end but for events and jumps."""
-        own, clock, outcome, aim = frozen((self, clock, outcome, aim))
+        own, controller, outcome, aim = stop_gradient((self, controller, outcome, aim))
         last, stages = info.approach, outcome.stages
         h = (aim - stages.t).astype(stages.h.dtype)
-        # A rejected try also shows the way, and saves the clock from shrinking onto the jump.
+        # A rejected try also shows the way, and saves the controller from shrinking onto the jump.
         judged = (step.accepted | step.rejected) & (outcome.status == 0) & ~last.halts
-        span = abs(clock.finite_end(aim) - clock.t0).astype(h.dtype)
+        span = abs(controller.finite_end(aim) - controller.t0).astype(h.dtype)
         final, (gap, over) = own._in_a_try(stepper, outcome, last.modes, judged, h, span)
         blocked, modes = gap < jnp.inf, jnp.where(last.halts, last.modes, final)
         if info.watch is not None:  # a reset changes modes at no root
-            before, now = (own.modes(*frozen(x[:2])) for x in (step.end, step.after))
+            before, now = (own.modes(*stop_gradient(x[:2])) for x in (step.end, step.after))
             modes = jnp.where(before != now, now, modes)
 
-        delay = clock.direction * jnp.minimum(last.leap, abs(clock.t1 - stages.t))
+        delay = controller.direction * jnp.minimum(last.leap, abs(controller.t1 - stages.t))
         move = jnp.where(last.leap > 0, delay.astype(h.dtype) * stages.slopes[0], 0)
         after = select(last.halts, step.start, step.after)
         after = after._replace(t=after.t + delay, y=after.y + move)
-        t, y = frozen(after[:2])
+        t, y = stop_gradient(after[:2])
         same = Root(jnp.zeros((), int), jnp.zeros(())), modes
         root, modes = lax.cond(
             unvmap_any(last.pending),
@@ -124,8 +122,8 @@ class Jumps(eqx.Module):
         if self.dense and not self.adaptive:
             refused |= length > _HEADWAY * abs(h) if self.listed else abs(root.rate) > 0
         status = jnp.where(blocked | last.halts, Status.SUCCESS.value, step.status)
-        slack = jnp.where(aim == clock.t1, 0, 2 * clock.round_off(aim))
-        on_aim = (clock.direction * (aim - t) <= slack) & ~last.pending
+        slack = jnp.where(aim == controller.t1, 0, 2 * controller.round_off(aim))
+        on_aim = (controller.direction * (aim - t) <= slack) & ~last.pending
         is_node = jnp.where(last.next_length > 0, on_aim, step.is_node)
         is_node |= self.adaptive & last.pending & ~pending
         if step.recorded is not None:
@@ -137,7 +135,7 @@ class Jumps(eqx.Module):
             accepted=moves,
             rejected=step.rejected & ~blocked & ~last.halts,
             status=jnp.where(refused, Status.UNRESOLVED_JUMP.value, status),
-            last=step.last | (t == clock.t1),
+            last=step.last | (t == controller.t1),
             memory=select(blocked | last.halts, info.memory, step.memory),
             watch=info.watch and select(blocked, info.watch.without_search(), step.watch),
             is_node=is_node,
@@ -154,7 +152,7 @@ class Jumps(eqx.Module):
 
             def correction(*point: Array) -> Array:
                 level = f(modes, *point).levels[root.place]
-                return (frozen(level) - level) / jnp.where(wanted, root.rate, 1)
+                return (stop_gradient(level) - level) / jnp.where(wanted, root.rate, 1)
 
             delay = correction(t, y)
             return select(wanted, moved(delay + correction(*moved(delay))), state[:2])
@@ -190,7 +188,8 @@ class Jumps(eqx.Module):
 
         def along(seed: Array) -> Array:
             moves = [
-                (seed > 0) * (1 + abs(x)) * scattered(x, seed + 3 * i) for i, x in enumerate(inputs)
+                (seed > 0) * (1 + abs(x)) * pseudo_random(x, seed + 3 * i)
+                for i, x in enumerate(inputs)
             ]
             moves = [x.astype(like.dtype) for x, like in zip(moves, inputs, strict=True)]
             moves = (seed == 0).astype(t.dtype), *moves[:-1], jnp.where(seed > 0, moves[-1], slope)
@@ -227,7 +226,7 @@ class Jumps(eqx.Module):
         wanted &= past.any(1)[places]
 
         def look() -> Array:
-            beside = ys[0] + eps * (abs(ys[0]) + abs(h * slope)) * scattered(slope, 0)
+            beside = ys[0] + eps * (abs(ys[0]) + abs(h * slope)) * pseudo_random(slope, 0)
             noise = 4 * abs(jnp.subtract(*(self.held(known, t, y).value for y in (ys[0], beside))))
             noise += eps * (abs(slope) + abs(ys[0]) / span)
 
@@ -255,10 +254,8 @@ class Jumps(eqx.Module):
             roots = (levels[:, 0] / (levels[:, 0] - levels[:, 1])).astype(y.dtype)
             changed = (taken[:, 0] != taken[:, 1]) & ~jnp.isnan(roots)
             low, high = roots.min(where=changed, initial=1), roots.max(where=changed, initial=0)
-            root, spread = (
-                at(a + (b - a) * jnp.clip((low + high) / 2, 0, 1)),
-                jnp.clip(high - low, 0, 1),
-            )
+            root = at(a + (b - a) * jnp.clip((low + high) / 2, 0, 1))
+            spread = jnp.clip(high - low, 0, 1)
             # With its own modes there, `f` shows a pulse that is over by the end of the piece.
             choices = jnp.vstack([both, old * jnp.nan])
             there, _, left = jax.vmap(lambda modes: self.held(modes, *root))(choices)

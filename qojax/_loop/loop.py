@@ -1,31 +1,21 @@
 """The loop under every solve, with derivatives of any order. It knows nothing of equations."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+from equinox.internal import unvmap_any
 from jax import Array, lax
 
-from .._jax.loop_primitive import Program, run
-from .._jax.route import Route
-from .._jax.traced import together, trace
-from .._jax.trees import record
-from .forward import Advance, Carry, Loop, sweep
+from .._backend import program
+from .._backend.traced import together, trace
+from .._backend.trees import select, stop_gradient
+from .passes import Carry, Loop, Progress, advance, repeat, write
 from .reverse import sweep_back
 
-
-@record
-class Settings:
-    """How loops run, which never changes what they compute."""
-
-    checkpoints: int | None = eqx.field(static=True, default=None)
-    tuned: bool = eqx.field(static=True, default=True)
-    one_off: bool = eqx.field(static=True, default=False)  # compiling is most of its time
-    # Values and forward derivatives come from one plain loop, which is half as much to compile.
-    forward_only: bool = eqx.field(static=True, default=False)
+_REPORTS, _LONGEST_SILENCE = 100, 1024
 
 
 class Ended(NamedTuple):
@@ -36,87 +26,118 @@ class Ended(NamedTuple):
 
 
 def iterate(
-    bodies: Sequence[Callable[[Array, Any, Any, Any], Advance]],
+    body: Callable,
     state: Any,
     info: Any,
     loop: Loop,
-    settings: Settings,
     running: Array,
     inputs: Any = None,
-    replays: Sequence[Callable] = (),
+    replay: Callable | None = None,
     report: Callable[[Any, Any], Array] | None = None,
     feedback: tuple[Any, Callable[[Any, Any], Any]] | None = None,
 ) -> Ended:
-    """Call `bodies[0](index, state, info, inputs[index])` until it stops, or `loop.length` times.
+    """Call `body(index, state, info, inputs[index])` until it stops, or `loop.length` times.
 
-    A pass that it leaves undecided is made by `bodies[1]`. `state` and the records are
-    differentiable in any mode and to any order; `info` is not.
+    The body returns an `Advance`. `state` and the records are differentiable in any mode and to any
+    order; `info` is not.
 
-    Reverse mode differentiates `replays[0](index, state, info, input, next state, notes)`, which
-    returns the pass's state and record, and whether it could decide; if not, `replays[1]`. A loop
-    without `state` has none: it needs one body, whose passes are independent and fill the slot of
-    their index.
+    Reverse mode differentiates `replay(index, state, info, input, next state, notes)`, which
+    returns the pass's state and record. A loop without `state` needs none: its passes are
+    independent, and fill the slot of their index.
 
     `report` is a pytree that is called now and then with the state before and after some passes,
     and returns a zero.
 
-    `feedback` is some arrays that the bodies close over, and a function that picks leaves of the
+    `feedback` is some arrays that the body closes over, and a function that picks leaves of the
     last state and the records. Derivatives get those leaves in their place.
     """
     state, info, running = jax.tree.map(_strongly_typed, (state, info, running))
     one_input = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs)
-    examples = jnp.zeros((), int), state, info, one_input
-    traced = [trace(body, *examples) for body in bodies]
-    if replays:
-        notes = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), traced[0].shapes.notes
-        )
-        traced += [trace(replay, *examples, state, notes) for replay in replays]
-    traced = together(traced)
+    examples = jax.ShapeDtypeStruct((), jnp.result_type(int)), state, info, one_input
+    traced = [trace(body, *examples)]
+    shapes = traced[0].shapes
+    if replay is not None:
+        notes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shapes.notes)
+        traced.append(trace(replay, *examples, state, notes))
+    effects, traced = traced[0].jaxpr.effects, together(traced)
     operands, structure = jax.tree.flatten((traced, state, inputs, info, running, report))
 
-    pairs, again = (), loop
+    pairs, longer = (), loop
     if feedback is not None:
-        results, shape = jax.tree.flatten((state, traced.each()[0].shapes.record))
-        picked = jax.tree.leaves(feedback[1](*shape.unflatten(range(1, len(results) + 1))))
+        results, shape = jax.tree.flatten((state, shapes.record))
+        picked = jax.tree.leaves(feedback[1](*shape.unflatten(range(len(results)))))
         replaced = dict(zip(map(id, jax.tree.leaves(feedback[0])), picked, strict=True))
         pairs = tuple((i, replaced[id(x)]) for i, x in enumerate(operands) if id(x) in replaced)
-        again = loop._replace(length=min(2 * loop.length + 64, 2**31 - 2))  # it may need more
+        longer = loop._replace(length=min(2 * loop.length + 64, 2**31 - 2))  # it may need more
 
-    def forward(route: Route, *operands: Array, first: bool = False) -> tuple:
+    def forward(first: bool, *operands: Array) -> tuple:
         traced, state, inputs, info, running, report = jax.tree.unflatten(structure, operands)
         start = Carry(state, info), running, inputs, report if first else None
-        _, passes, _, (carry, records, noted) = sweep(
-            loop if first else again, route, traced.each()[: len(bodies)], *start
-        )
-        return passes, (carry.state, records), (carry.info, noted)
+        end = _sweep(loop if first else longer, traced.each()[0], *start)
+        carry, records, noted = end.data
+        return (carry.state, records), (carry.info, noted), end.passes
 
-    def backward(
-        route: Route, passes: Array, operands: list, wanted: tuple, cotangents: Any
-    ) -> list:
+    def backward(lanes: int, passes: Array, operands: list, wanted: list, cotangents: Any) -> list:
         flags = jax.tree.unflatten(structure, [i in wanted for i in range(len(operands))])
         traced, state, inputs, info, running, _ = jax.tree.unflatten(structure, operands)
         start = Carry(state, info), running, inputs, passes
-        given = again, route, traced, len(replays) or 1
-        found = sweep_back(*given, *start, flags[0], cotangents, settings.checkpoints)
+        found = sweep_back(longer, lanes, traced, *start, flags[0], cotangents)
         leaves = jax.tree.leaves(found[0], is_leaf=lambda x: x is None) + jax.tree.leaves(found[1:])
         return [leaves[i] for i in wanted]
 
-    program = Program(
-        forward,
-        backward,
-        first=partial(forward, first=True),
-        feedback=pairs,
-        differentiable=len(jax.tree.leaves((traced, state, inputs))),
-        state_size=max((leaf.size for leaf in jax.tree.leaves((state, one_input))), default=1),
-        tuned=settings.tuned,
-        one_off=settings.one_off,
+    def stacked(slots: int, record: Any) -> Any:
+        return jax.tree.map(lambda x: x.update(shape=(slots, *x.shape), weak_type=False), record)
+
+    state_type, info_type, count = jax.tree.map(jax.typeof, (state, info, jnp.zeros((), int)))
+    records = loop.for_each_store(stacked, loop.slots, shapes.record)
+    types = (
+        (state_type, records),
+        (info_type, None if shapes.notable is None else state_type),
+        count,
     )
-    if settings.forward_only:
-        _, (state, records), (info, noted) = program.first(Route(scans=False), *operands)
-    else:
-        (state, records), (info, noted) = run(program, operands)
+    differentiable = len(jax.tree.leaves((traced, state, inputs)))
+    ways = partial(forward, True), partial(forward, False), backward
+    sweeps = program.Sweeps(*ways, pairs, differentiable, types, effects)
+    (state, records), (info, noted), _ = program.loop(sweeps, operands)
     return Ended(state, info, records, noted)
+
+
+def _sweep(
+    loop: Loop, body: Any, carry: Carry, running: Array, inputs: Any, report: Callable | None
+) -> Progress:
+    def make_pass(index: Array, active: Array, data: tuple) -> tuple[tuple, Array]:
+        (carry, result), (_, records, noted) = advance(body, index, active, data[0], inputs), data
+
+        def store(rows: Any, record: Any, slot: Array, saved: Array) -> Any:
+            return write(
+                rows, jax.tree.map(lambda x: jnp.where(active & saved, x, jnp.nan), record), slot
+            )
+
+        records = loop.for_each_store(store, records, result.record, result.slot, result.saved)
+        if result.notable is not None:
+            noted = select(active & result.notable, stop_gradient(carry.state), noted)
+        return (carry, records, noted), result.running
+
+    def empty(slots: int, record: Any) -> Any:
+        return jax.tree.map(lambda x: jnp.full((slots, *x.shape), jnp.nan, x.dtype), record)
+
+    records, zero = loop.for_each_store(empty, loop.slots, body.shapes.record), jnp.zeros((), int)
+    noted = None if body.shapes.notable is None else stop_gradient(carry.state)
+    progress = Progress(zero, zero, running, (carry, records, noted))
+    if report is None:
+        return repeat(make_pass, progress, loop.length, counted=not loop.open_ended)
+
+    def reported(progress: Progress) -> Progress:
+        passes = progress.index // 8 if loop.open_ended else -(-loop.length // _REPORTS)
+        stop = progress.index + jnp.clip(passes, 1, _LONGEST_SILENCE)
+        after = repeat(make_pass, progress, jnp.minimum(stop, loop.length))
+        return after._replace(
+            index=after.index + report(progress.data[0].state, after.data[0].state)
+        )
+
+    return lax.while_loop(
+        lambda p: (p.index < loop.length) & unvmap_any(p.running), reported, progress
+    )
 
 
 def _strongly_typed(value: Any) -> Array:

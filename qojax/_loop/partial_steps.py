@@ -5,22 +5,21 @@ of the method, and is projected like any other step. It leaves the run itself un
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._jax.trees import frozen
+from .._backend.trees import select, stop_gradient
 from .._projection.problem import Counters
-from .._projection.project import Mode
-from .._projection.stepper import Diagnostics, Stepper
+from .._projection.step import Diagnostics, Stepper
 from .._stages.explicit import Interval, Stages
-from .._status import UNDECIDED, Status
-from .forward import Advance, Loop
-from .loop import Settings, iterate
-from .records import State
+from .._status import CLOSING, Status
+from .controllers import Controller
+from .loop import iterate
+from .passes import Advance, Loop
+from .records import Run, State
 
 # The estimate of a shorter step may be the larger: by chance, or at a kink in `f`.
 _LARGEST_ROW_ERROR = 30
@@ -38,7 +37,6 @@ def partial_steps(
     starts: State,
     ends: Array,
     wanted: Array,
-    settings: Settings,
     diagnose: bool = False,
     error: Callable[[Stages], Array] | None = None,
 ) -> Partial:
@@ -51,33 +49,28 @@ def partial_steps(
         whole = Interval(start.t, t - start.t, t, wanted)
         return whole if error is None else whole.open_at_the_end()
 
-    # A single step does not repay compiling it twice.
-    modes = stepper.modes if len(ends) > 1 or stepper.lean_only else ("reference",)
+    projects = stepper.manifold is not None and stepper.differentiated
+    fixed, jobs = (
+        stop_gradient((stepper, (starts, ends))) if projects else (stepper, (starts, ends))
+    )
+    loop = Loop(len(ends), open_ended=False, slots=len(ends))
 
-    projects = stepper.manifold is not None
-    fixed, jobs = frozen((stepper, (starts, ends))) if projects else (stepper, (starts, ends))
-    loop, yes = Loop(len(ends), open_ended=False, regular=True, slots=len(ends)), jnp.array(True)
-
-    def body(mode: Mode, index: Array, _: None, info: tuple, job: tuple) -> Advance:
+    def body(index: Array, _: None, info: tuple, job: tuple) -> Advance:
         start, step = job[0], fixed.through(job[0].levels)
-        outcome = step(mode, interval(start, job[1], index < wanted), start.y, info[1])
-        status, decided, notes = outcome.status, outcome.decided, outcome.notes
+        outcome = step(interval(start, job[1], index < wanted), start.y, info[1])
+        status, notes = outcome.status, outcome.notes
         if error is not None:
-            met = frozen(error(frozen(outcome.stages))) <= _LARGEST_ROW_ERROR**2
+            met = stop_gradient(error(stop_gradient(outcome.stages))) <= _LARGEST_ROW_ERROR**2
             status = jnp.where(met | (status > 0), status, Status.ROW_INACCURATE.value)
-        if len(modes) == 1:
-            status, decided = jnp.where(decided, status, UNDECIDED), yes
         sound, info = status == Status.SUCCESS.value, (jnp.maximum(info[0], status), notes.terms)
         notes = notes._replace(
             counters=jax.tree.map(lambda x: x.astype(outcome.y.dtype), notes.counters)
         )
         record = outcome.y, notes, outcome.diagnostics if diagnose else None
-        return Advance(None, info, decided, sound, index + 1 < wanted, record, index, sound)
+        return Advance(None, info, sound, index + 1 < wanted, record, index, sound)
 
-    bodies, info = [partial(body, mode) for mode in modes], (0, fixed.first_terms)
-    _, (status, _), (ys, notes, diagnostics), _ = iterate(
-        bodies, None, info, loop, settings, wanted > 0, jobs
-    )
+    info = 0, fixed.first_terms
+    _, (status, _), (ys, notes, diagnostics), _ = iterate(body, None, info, loop, wanted > 0, jobs)
 
     def again(index: Array, _: None, __: None, job: tuple) -> Advance:
         """With the roots known, no Newton iteration is differentiated or repeated."""
@@ -85,9 +78,23 @@ def partial_steps(
         sound = ~jnp.isnan(notes.stretch)  # records are floats, and NaN where a step failed
         notes = notes._replace(counters=jax.tree.map(lambda x: x > 0, notes.counters))
         y = stepper.through(start.levels).replay(interval(start, t, sound), start.y, y, notes)[1]
-        return Advance(None, None, yes, sound, index + 1 < wanted, y, index, sound)
+        return Advance(None, None, sound, index + 1 < wanted, y, index, sound)
 
     if projects:
         jobs = starts, ends, ys, notes
-        ys = iterate([again], None, None, loop, settings, wanted > 0, jobs).records
+        ys = iterate(again, None, None, loop, wanted > 0, jobs).records
     return Partial(ys, diagnostics, status, jax.tree.map(jnp.nansum, notes.counters))
+
+
+def close(stepper: Stepper, controller: Controller, run: Run) -> Run:
+    start, info, t1 = run.end, run.info, controller.t1
+    wanted, starts = info.status == CLOSING, State(start.t[None], start.y[None])
+    step = partial_steps(stepper, starts, t1[None], wanted.astype(int), diagnose=True)
+    y, diagnostics = jax.tree.map(lambda leaf: leaf[0], (step.ys, step.diagnostics))
+    moved = wanted & (step.status == Status.SUCCESS.value)
+    status = jnp.where(wanted, step.status, info.status)
+    return run._replace(
+        end=select(moved, State(t1, y), start),
+        info=info.counting(moved, diagnostics, step.counters)._replace(status=status),
+        closing_step=(moved, diagnostics),
+    )

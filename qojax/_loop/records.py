@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._projection.problem import Counters
-from .._projection.stepper import Diagnostics
+from .._projection.step import Diagnostics
 
 
 class Mark(NamedTuple):
@@ -49,9 +49,9 @@ class Info(NamedTuple):
     counters: Counters | None
     max_correction: Array
     terms: Array | None  # the stepper's
-    memory: Any  # the clock's
+    memory: Any  # the controller's
     cursors: tuple  # the savers'
-    watch: Any  # the watcher's
+    watch: Any  # the detector's
     approach: Any  # to a jump
     noted_rate: Array | None  # the correction per unit of time in the step to `most_corrected`
 

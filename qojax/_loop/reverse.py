@@ -15,12 +15,10 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_any, unvmap_max
 from jax import Array, lax
 
-from .._jax.route import Route
-from .._jax.traced import Together
-from .._jax.trees import select
-from .._linalg.products import pick
-from .forward import Carry, Loop, advance, for_route
-from .passes import Pass, Progress, read, run_passes, write, write_in_pass
+from .._backend.traced import Together
+from .._backend.trees import select
+from .._linalg.dense import pick
+from .passes import Carry, Loop, Progress, advance, read, repeat, write
 
 _CHEAP_BYTES = 2**24
 _OPEN_ENDED_RANGE = 64, 4096
@@ -62,79 +60,59 @@ def default_checkpoints(loop: Loop, carry_bytes: int) -> int:
 
 def sweep_back(
     loop: Loop,
-    route: Route,
+    lanes: int,
     bodies: Together,
-    replays: int,
     start: Carry,
     running: Array,
     inputs: Any,
     passes: Array,
     wanted: Any,
     cotangents: tuple[Any, Any],
-    checkpoints: int | None,
 ) -> _Cotangents:
-    """Cotangents of the `wanted` constants, the first state and the inputs.
-
-    The last `replays` of the `bodies` undo a pass; a second does what the first cannot decide.
-    """
+    """Return the cotangents of the `wanted` constants, the first state and the inputs."""
     of_state, of_records = cotangents
     varied, held = eqx.partition(bodies, wanted)
-    forward, zero, yes = bodies.each()[:-replays], jnp.zeros((), int), jnp.array(True)
+    forward, zero, yes = bodies.each()[0], jnp.zeros((), int), jnp.array(True)
     has_state = bool(jax.tree.leaves(start.state))
-    forward = for_route(forward, route) if has_state else forward
-    carry_bytes = route.lanes * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(start))
-    kept = max(1, min(checkpoints or default_checkpoints(loop, carry_bytes), loop.length))
-    stretch = loop.stretch(forward)
-    if stretch and kept < loop.length:
-        stretch = min(stretch, -(-kept // 4))
+    carry_bytes = lanes * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(start))
+    kept = max(1, min(loop.checkpoints or default_checkpoints(loop, carry_bytes), loop.length))
 
-    def pull_back(place: int, total: _Cotangents, index: Array, entry: _Entry, later: Any) -> tuple:
-        """Also whether that replay could decide."""
-
+    def pull_back(total: _Cotangents, index: Array, entry: _Entry, later: Any) -> _Cotangents:
         def replay(varied: Together, state: Any, one_input: Any) -> tuple:
-            body = eqx.combine(varied, held).each()[place]
+            body = eqx.combine(varied, held).each()[-1]
             function = partial(body, index, state, entry.carry.info, one_input)
             if has_state:
-                results, decided = function(later, entry.notes)
-                return results, (entry.moved & decided, decided | ~entry.moved)
+                return function(later, entry.notes), entry.moved
             result = function()
-            return (None, result.record), (entry.moved & result.moved, yes)
+            return (None, result.record), entry.moved & result.moved
 
         def of_record(rows: Any, slot: Array, saved: Array) -> Any:
             return jax.tree.map(lambda x: jnp.where(saved, x, 0), read(rows, slot))
 
         record = loop.for_each_store(of_record, of_records, entry.slot, entry.saved)
-        _, pull, (moved, decided) = jax.vjp(
+        _, pull, moved = jax.vjp(
             replay, varied, entry.carry.state, read(inputs, index), has_aux=True
         )
         constants, state, one_input = pull((total.state, record))
         # Selected, not multiplied: a pass that failed may have NaN derivatives.
         constants = select(moved, constants, _zeros(constants))
         one_input = select(moved, one_input, read(total.inputs, index))
-        total = _Cotangents(
+        return _Cotangents(
             jax.tree.map(jnp.add, total.constants, constants),
             select(moved, state, total.state),
             write(total.inputs, one_input, index),
         )
-        return total, decided
 
     def undo(total: _Cotangents, first: Array, end: Array, entry_at: Callable, last: Any) -> Any:
         """Undo the passes from `first` to `end`, which left the state `last`."""
 
-        def undo_pass(this: Pass, data: tuple) -> tuple[tuple, Array, Array]:
-            index = jnp.maximum(end - 1 - this.index, first)
-            entry = entry_at(index)
-            entry = entry._replace(moved=entry.moved & (this.index < end - first))
-            total, decided = this.body(data[0], index, entry, data[1])
+        def undo_pass(count: Array, _: Array, data: tuple) -> tuple[tuple, Array]:
+            entry = entry_at(index := end - 1 - count)
+            total = pull_back(data[0], index, entry, data[1])
             # This run may have ended sooner than the first, and left no entry for a later pass.
-            undone = total, select(entry.moved, entry.carry.state, data[1])
-            if replays == 1:
-                return undone, yes, yes
-            return select(this.active & decided, undone, data), decided, yes
+            return (total, select(entry.moved, entry.carry.state, data[1])), yes
 
-        progress = Progress(zero, zero, yes, (total, last))
-        ways = [partial(pull_back, place) for place in range(-replays, 0)]
-        return run_passes(undo_pass, ways, progress, end - first, stretch, route).data[0]
+        return repeat(undo_pass, Progress(zero, zero, yes, (total, last)), end - first).data[0]
 
     def one_segment(schedule: _Schedule) -> _Schedule:
         """From the top checkpoint, go on to the next; or if all that is left fits, undo it."""
@@ -143,22 +121,14 @@ def sweep_back(
         fits = end - first <= kept + 1 - depth
         stop = jnp.where(fits, end, first + _stride(end - first, kept - depth))
 
-        def taped(this: Pass, data: tuple[Carry, _Entry]) -> tuple[tuple, Array, Array]:
-            carry, result = advance(this, data[0], inputs)
-            entry = _Entry(
-                data[0], this.active, result.moved, result.slot, result.saved, result.notes
-            )
-            place = depth + jnp.where(fits, this.index - first, 1)
-            return (
-                (carry, write_in_pass(this, data[1], entry, place)),
-                result.decided,
-                result.running,
-            )
+        def taped(index: Array, active: Array, data: tuple) -> tuple[tuple, Array]:
+            carry, result = advance(forward, index, active, data[0], inputs)
+            entry = _Entry(data[0], active, result.moved, result.slot, result.saved, result.notes)
+            place = depth + jnp.where(fits, index - first, 1)
+            return (carry, write(data[1], entry, place)), result.running
 
         progress = Progress(first, first, top.running, (top.carry, stack))
-        _, made, running, (carry, stack) = run_passes(
-            taped, forward, progress, stop, stretch, route
-        )
+        _, made, running, (carry, stack) = repeat(taped, progress, stop)
         # The next checkpoint; or if there is none, to a spare place.
         above = jnp.where(fits, kept + 1, depth + 1)
         stack = write(stack, blank._replace(carry=carry, running=running), above)
@@ -177,11 +147,13 @@ def sweep_back(
 
     total, end = _Cotangents(_zeros(varied), of_state, _zeros(inputs)), unvmap_max(passes)
     if has_state:
-        notes = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), forward[0].shapes.notes)
+        notes = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), forward.shapes.notes)
         places = loop.for_each_store(lambda: zero), loop.for_each_store(lambda: yes)
         blank = _Entry(start, running, yes, *places, notes)
-        stack = jax.tree.map(lambda x: jnp.broadcast_to(x, (kept + 2, *x.shape)), blank)
-        schedule = _Schedule(stack, jnp.zeros(kept + 2, int), zero, end, ~yes, total)
+        stack = jax.tree.map(lambda x: lax.empty((kept + 2, *x.shape), x.dtype), blank)
+        schedule = _Schedule(
+            write(stack, blank, zero), jnp.zeros(kept + 2, int), zero, end, ~yes, total
+        )
         total = lax.while_loop(lambda schedule: schedule.end > 0, one_segment, schedule).total
     else:
         total = undo(total, zero, end, lambda i: _Entry(start, yes, i < passes, i, yes, None), None)

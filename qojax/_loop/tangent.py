@@ -12,15 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._jax.noise import scattered
-from .._jax.primitives import contains
-from .._jax.traced import Traced, trace
-from .._jax.trees import frozen, zeros_for_none
-from .._projection.stepper import Stepper
+from .._backend.compat import contains
+from .._backend.traced import Traced, trace
+from .._backend.trees import pseudo_random, stop_gradient, zeros_for_none
+from .._projection.step import Stepper
 from .._stages.explicit import Interval, Stages, explicit_stages
 from .._stages.implicit import SplitField, implicit_stages
-from .feeding import Feeding
-from .tolerance import NEGLIGIBLE, History, Tolerance, nudged, squared_error
+from .tolerance import NEGLIGIBLE, Feeding, History, Tolerance, nudged, squared_error
 
 _UNKNOWN = 1e-20  # squared: the share of the largest entry that one from zero is expected to reach
 _KICK = 1e-2  # of the tolerance
@@ -73,7 +71,7 @@ class Tangent(eqx.Module):
         # A tangent at rest to the last bit would not show an unstable step. One that shows it gets
         # no kick, which could cancel its growth.
         kick = jnp.maximum(_KICK * tolerance.rtol, 4 * jnp.finfo(own.y.dtype).eps) * abs(own.y)
-        kick *= (abs(own.h * own.slopes[0]) <= kick) * scattered(own.y, history.feeding.tries)
+        kick *= (abs(own.h * own.slopes[0]) <= kick) * pseudo_random(own.y, history.feeding.tries)
         after = TangentState(own.y + kick, history)
         return error, jax.tree.map(lambda new, old: jnp.where(finite, new, old), after, last)
 
@@ -88,7 +86,7 @@ class Tangent(eqx.Module):
             again = implicit_stages(field, stepper.tableau, interval, y)
             return again.states, again.slopes, again.y
 
-        primals, tangents = frozen((stepper.field, stages.start)), (self.direction, vector)
+        primals, tangents = stop_gradient((stepper.field, stages.start)), (self.direction, vector)
         states, slopes, y = zeros_for_none(*eqx.filter_jvp(solved, primals, tangents))
         return stages._replace(start=vector, states=states, slopes=slopes, y=y)
 
@@ -97,7 +95,7 @@ def tangent_for(field: Traced | SplitField, y0: Array, varied: Any, y0_varied: b
     """`varied` marks the field's constants that are differentiated. None if nothing can be done."""
     if not y0_varied and not any(jax.tree.leaves(varied)):
         return None
-    field, y0 = frozen((field, y0))
+    field, y0 = stop_gradient((field, y0))
     constants, structure = jax.tree.flatten(eqx.filter(field, varied))
     direction = structure.unflatten(_direction(x, seed) for seed, x in enumerate(constants, 2))
     parts = jax.tree.leaves(field, is_leaf=lambda part: isinstance(part, Traced))
@@ -126,4 +124,4 @@ def _direction(value: Array, seed: int) -> Array:
     sizes = abs(value)
     least = jnp.min(sizes, where=sizes > 0, initial=jnp.inf)
     sizes = jnp.where(sizes > 0, sizes, jnp.where(least < jnp.inf, least, 1))
-    return (sizes * scattered(value, seed)).astype(value.dtype)
+    return (sizes * pseudo_random(value, seed)).astype(value.dtype)

@@ -10,14 +10,61 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from .._jax.noise import scattered
-from .._linalg.products import larger, weighted_sum
-from .._methods.stability import understatement
+from .._backend.trees import pseudo_random
+from .._linalg.dense import larger, weighted_sum
+from .._methods.analysis import understatement
 from .._methods.tableau import AdditiveTableau, Tableau
 from .._stages.explicit import Field, Stages
-from .feeding import Feeding
+
+# The size that the largest entries could give each of the others. Their round-off reaches those
+# that they feed, as in the tails of a field. The couplings change with the state, so the search is
+# repeated along the solution, one link in each try.
+
+
+_LARGE, _NUDGE = 1e-3, 1e-4  # shares of the largest entry that moves
+_SPREAD = 4  # makes up for a link that is one of several, as in a stencil
+_MOST_FIRST_LINKS = 2048
+
+
+class Feeding(NamedTuple):
+    sizes: Array  # from the last whole search, or from this one if they are larger
+    found: Array  # by this search; zero elsewhere
+    rates: Array  # at which each entry follows a change of them all
+    tries: Array
+
+    @classmethod
+    def unknown(cls, y: Array) -> "Feeding":
+        zeros = jnp.zeros_like(y)
+        return cls(zeros, zeros, zeros, jnp.zeros((), jnp.int32))
+
+    def underflow(self, h: Array) -> Array:
+        """The error of a step in which states and slopes too small for floats become zero."""
+        precision = jnp.finfo(h.dtype)
+        return precision.tiny * (1 + abs(h) + jnp.fmin(abs(h) * self.rates, 1 / precision.eps))
+
+    def further(self, f: Field, t: Array, y: Array, slope: Array, span: Array) -> "Feeding":
+        """Nudge the entries found so far, and see which slopes respond."""
+        own, starts = jnp.where(slope != 0, abs(y), 0), ~jnp.any(self.found)
+        top = jnp.max(own)
+        nudge = _NUDGE * jnp.where(starts, top, self.found) * abs(pseudo_random(y, self.tries))
+        response = abs(f(t, y + nudge) - slope) / _NUDGE
+        rates = jnp.where(starts, larger(1 / span, response / (_SPREAD * top)), self.rates)
+        offered = jnp.where(starts, own, jnp.minimum(response / rates, top))
+        joins = (self.found == 0) & (offered > _LARGE * top)
+        found, goes_on = jnp.where(joins, offered, self.found), jnp.any(joins)
+        sizes = jnp.where(goes_on, larger(self.sizes, found), found)
+        return Feeding(sizes, found * goes_on, rates, self.tries + 1)
+
+
+def first_feeding(f: Field, t: Array, y: Array, span: Array) -> Feeding:
+    def unfinished(search: Feeding) -> Array:
+        return (search.tries == 0) | (jnp.any(search.found) & (search.tries < _MOST_FIRST_LINKS))
+
+    slope = f(t, y)
+    return lax.while_loop(unfinished, lambda x: x.further(f, t, y, slope, span), Feeding.unknown(y))
+
 
 _NOISE_MARGIN, _NOISE_FADING = 4, 0.75
 _MOST_NOISE, _MOST_FED = 1e-2, 1e-4  # of the tolerance of the largest entry, and of its feeders
@@ -111,7 +158,9 @@ def nudged(stages: Stages, rtol: Array) -> Array:
     """
     state, move = stages.states[1], abs(stages.y - stages.start)
     error = 4 * jnp.finfo(state.dtype).eps * abs(state) + rtol / 4 * move
-    return state + jnp.where((move > 0) | (stages.slopes[1] != 0), error, 0) * scattered(state, 0)
+    return state + jnp.where((move > 0) | (stages.slopes[1] != 0), error, 0) * pseudo_random(
+        state, 0
+    )
 
 
 def mean_square(weighted: Array) -> Array:
@@ -140,3 +189,35 @@ def squared_error(tableau: Tableau | AdditiveTableau, stages: Stages, allowed: A
     move = weights * abs(stages.h) * (abs(stages.slopes[0]) + abs(stages.slopes[-1]))
     roughness = jnp.where(abs(coarse) < move, coarse / move, 1)
     return jnp.maximum(error, mean_square(coarse * roughness**2))
+
+
+class Underflow(NamedTuple):
+    lost: Array  # these entries have had too few digits left, and are still negligible
+    growth: Array  # at least the logarithm of how much they would have grown since
+
+    @classmethod
+    def none(cls, y: Array) -> "Underflow":
+        return cls(jnp.zeros_like(y, bool), jnp.zeros_like(y))
+
+    def probe(
+        self, f: Field, stages: Stages, beside: Array, history: History, rtol: Array
+    ) -> tuple[Array, Array, "Underflow"]:
+        """The noise in the slopes, whether a lost entry grows back, and the next record.
+
+        The call of `f` that measures noise, at `beside`, also measures the rates of lost entries.
+        """
+        eps = jnp.finfo(beside.dtype).eps
+        least = history.feeding.underflow(stages.h) / jnp.maximum(rtol, eps)
+        back = eps * history.largest
+        size = abs(stages.start)
+        lost = (self.lost & (size <= back)) | ((size < least) & (least < eps * back))
+        # What comes back although `f` would keep it at zero has grown from its own error.
+        returns = jnp.any(lost & (abs(stages.y) > back))
+        nudge = least / eps * pseudo_random(beside, history.feeding.tries)
+        slope = f(stages.times[1], jnp.where(lost, jnp.where(returns, 0, beside + nudge), beside))
+        change = slope - stages.slopes[1]
+        # Couplings add to these rates with random signs, so only the slowest can be trusted.
+        slowest = jnp.min(stages.h * (change / nudge), where=lost, initial=jnp.inf)
+        growth = jnp.where(lost & ~returns, self.growth + slowest, 0)
+        regrown = returns & ~jnp.any(lost & (slope != 0)) | jnp.any(growth > -2 * jnp.log(eps))
+        return jnp.where(lost | returns, 0, abs(change)), regrown, Underflow(lost, growth)

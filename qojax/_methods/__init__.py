@@ -2,11 +2,9 @@
 
 import difflib
 
-from .classical import RK33, RK44, Heun33
 from .dop853 import DOP853
+from .explicit import BS32, BSRK85, DP75, RK33, RK44, SSPRK22, SSPRK33, SSPRK104, Heun33, Tsit5
 from .kennedy_carpenter import ARK324, ARK436, ESDIRK324, ESDIRK436
-from .pairs import BS32, BSRK85, DP75, Tsit5
-from .ssp import SSPRK22, SSPRK33, SSPRK104
 from .tableau import AdditiveTableau, Tableau
 
 __all__ = [

@@ -7,8 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .coefficients import agree, read_matrix, read_nodes, read_weights
-from .order import Matrix, Vector, find_order
+from .order import Matrix, Vector, agree, find_order, read_matrix, read_nodes, read_weights
 
 _Coefficients = Sequence[Any] | np.ndarray | jax.Array
 

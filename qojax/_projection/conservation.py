@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import Array, lax
 
-from .._jax.noise import scattered
-from .._linalg.conjugate_residuals import conjugate_residuals
+from .._backend.trees import pseudo_random, select
+from .._linalg.dense import conjugate_residuals
 from .._stages.explicit import Field
 from .invariants import Invariants
 
@@ -58,30 +58,36 @@ def defects_of_a_run(
 
     def at(point: tuple[Array, Array, Array]) -> Array:
         t, y, is_near = point
-        move = h.astype(y.dtype) * f(t, y)
+        move = h.astype(y.dtype) * (slope := f(t, y))
         error = possible_error(reach + abs(move), move, (t - ts[0]) / h, order)
-        return defects(invariants, f, t, y, ts[-1] - ts[0], jnp.where(is_near, near, error))
+        error, origin = jnp.where(is_near, near, error), select(is_near, (ts[0], ys[0]), (t, y))
+        return defects(invariants, f, (t, y, slope), ts[-1] - ts[0], error, origin)
 
     points = jnp.append(ts, ts[0] + h / 4), jnp.vstack([ys, ys[0] + second])
     return lax.map(at, (*points, jnp.arange(len(ts) + 1) == len(ts))).max(0)
 
 
 def defects(
-    invariants: Invariants, f: Field, t: Array, y: Array, span: Array, error: Array
+    invariants: Invariants, f: Field, point: tuple, span: Array, error: Array, origin: tuple
 ) -> Array:
-    """Return the `drift_rates` at y that the solution's `error` there cannot explain."""
-    drifts, eps = drift_rates(invariants, t, y, f(t, y), span), float(jnp.finfo(y.dtype).eps)
+    """Return the `drift_rates` at a time, state and slope that the state's `error` cannot explain.
+
+    That error leaves the conserved functions as they are at the `origin`, a time and a state.
+    """
+    (t, y, slope), eps = point, float(jnp.finfo(error.dtype).eps)
+    drifts = drift_rates(invariants, t, y, slope, span)
 
     def rates_beside(index: Array) -> Array:
         """The first neighbour is just off any kink at y. The others come in opposite pairs."""
         least = jnp.where(error > 0, eps**0.5 * error + 4 * eps * abs(y), 0)
         distance = jnp.where(index == 0, least, jnp.where(index % 2, error, -error))
-        beside = _on_the_level(invariants, t, y, distance * scattered(y, (index + 1) // 2), error)
+        beside = y + distance * pseudo_random(y, (index + 1) // 2)
+        beside = _on_the_level(invariants, t, beside, invariants.values(*origin), error)
         return invariants.rates(t, beside, f(t, beside))
 
     def unexplained() -> Array:
         rates = lax.map(rates_beside, jnp.arange(_NEIGHBOURS + 1))
-        shares = rates / invariants.rates(t, y, f(t, y))
+        shares = rates / invariants.rates(*point)
         # A faint rate may be noise inside `f`, which has one sign at all of them by chance.
         noisy = (drifts < _FAINT * eps**0.5) & jnp.any(abs(shares - 1) > 0.5, 0)
         return jnp.where((shares[0] < 0.5) | jnp.any(shares < -1 / 16, 0) | noisy, 0, drifts)
@@ -89,10 +95,10 @@ def defects(
     return lax.cond(unvmap_any(jnp.any(drifts > 0)), unexplained, lambda: drifts)
 
 
-def _on_the_level(invariants: Invariants, t: Array, y: Array, move: Array, sizes: Array) -> Array:
-    """Return a state near y + `move` at which each conserved function has its value at y."""
+def _on_the_level(invariants: Invariants, t: Array, y: Array, levels: Array, sizes: Array) -> Array:
+    """Return a state near y at which the conserved functions have these levels."""
     change, pull = invariants.linear_maps(t, y)
-    lengths, levels = invariants.effects(t, y, 0, sizes), invariants.values(t, y)
+    lengths = invariants.effects(t, y, 0, sizes)
     weights = invariants.where_dissipated(0, jnp.where(lengths > 0, 1 / lengths, 0))
     back = lambda multipliers: sizes * (sizes * pull(weights * multipliers))  # noqa: E731
 
@@ -101,4 +107,4 @@ def _on_the_level(invariants: Invariants, t: Array, y: Array, move: Array, sizes
         normal = lambda multipliers: weights * change(back(multipliers))  # noqa: E731
         return state - back(conjugate_residuals(normal, residual, jnp.asarray(1e-2, y.dtype))[0])
 
-    return lax.fori_loop(0, 4, newton, y + move)
+    return lax.fori_loop(0, 4, newton, y)

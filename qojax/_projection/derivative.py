@@ -15,18 +15,17 @@ from equinox.internal import unvmap_any
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from .._jax.trees import differentiable_if, frozen, select, zeros_for_none
+from .._backend.trees import differentiable_if, select, stop_gradient, zeros_for_none
+from .._linalg.dense import diagonal, dot, inverse_on, larger, solve_on, squared_norms
 from .._linalg.gram_schmidt import gram_schmidt, solve_least_norm
-from .._linalg.products import dot, larger, squared_norms
-from .._linalg.square import diagonal, inverse_on, solve_on, times
-from .equations import Equations, Point, Search
-from .harm import probed_if
-from .lean import has_lean_projection, linearise, to_solve
+from .algorithm import Iterate
+from .equations import NOISE, Equations, Point, Search
+from .fast import has_fast_projection, linearise, to_solve
 from .matrix_free import with_matrix_free_derivative
-from .newton import evaluate
-from .problem import NOISE, Counters, Problem
-from .reference import measured
-from .strategy import orthonormalised
+from .probes import probed_if
+from .problem import Counters, Problem
+from .robust import measured
+from .strategies import orthonormalised, widens
 
 # The default leaves out an equation that the slopes reach at less than this cosine.
 _GLANCING = 1e-2
@@ -37,8 +36,7 @@ class Known(NamedTuple):
 
     point: Point
     terms: Array | None
-    counters: Counters  # with `probed` None if the step is known not to be
-    seldom: bool = False  # few steps come here, so what is short to compile will do
+    counters: Counters
 
 
 @eqx.filter_custom_jvp
@@ -48,25 +46,26 @@ def with_derivative(root: Known, problem: Problem) -> Point:
 
 @with_derivative.def_jvp
 def _through_the_directions(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
-    root, fixed = frozen(primals)
+    root, fixed = stop_gradient(primals)
     move = (root.point.y - fixed.stages.y) / fixed.scale
     released, _, probed = root.counters[:3]
     released = False if released is None else released
     held = ~jnp.logical_and(released, fixed.manifold.invariants.dissipated)
 
     def along(way: Callable, problem: Problem) -> Point:
-        search, lengths, solve = way(problem, root.terms, move, held)
+        search, multipliers, solve = way(problem, root.terms, move, held)
         search = problem.with_derivative_if_needed(search.unscaled(problem.scale))
-        return _implicit((root.point, lengths), solve, problem.equations, problem.base, search)[0]
+        known = root.point, multipliers
+        return _implicit(known, solve, problem.equations, problem.base, search)[0]
 
     def projected(problem: Problem) -> Point:
         if root.terms is None:
             return root.point._replace(y=with_matrix_free_derivative(root.point.y, probed, problem))
-        lean = has_lean_projection(len(held), fixed.strategy)
+        fast = has_fast_projection(len(held), fixed.strategy)
         if probed is None:
-            return along(_paired if lean else _orthonormal, problem)
+            return along(_paired if fast else _orthonormal, problem)
         wider = lambda: along(_orthonormal, probed_if(probed, problem))  # noqa: E731
-        if root.seldom or not lean:
+        if not fast:
             return wider()
         # With a checkpoint, a step that was not probed stores nothing for this branch.
         rare = lax.cond(unvmap_any(probed), jax.checkpoint(wider), lambda: root.point)
@@ -75,7 +74,7 @@ def _through_the_directions(primals: tuple, tangents: tuple) -> tuple[Point, Poi
     def point(problem: Problem) -> Point:
         # Where nothing was corrected, G need not even have a gradient.
         moved, plain = jnp.any(move != 0), problem.stages.y
-        unmoved = root.point._replace(y=root.point.y + (plain - frozen(plain)))
+        unmoved = root.point._replace(y=root.point.y + (plain - stop_gradient(plain)))
         return select(moved, projected(differentiable_if(moved, problem).by_its_rates()), unmoved)
 
     value, change = eqx.filter_jvp(point, (primals[1],), (tangents[1],))
@@ -87,33 +86,33 @@ def _floors(problem: Problem, terms: Array, move: Array, squared_gradients: Arra
     eps = float(jnp.finfo(move.dtype).eps)
     # At a double root the weak equation has no derivative.
     share = min(1e4 * eps, 1e-4) if len(terms) > 1 else 64 * eps
-    if problem.strategy._widens() and problem.manifold.normals is None:
+    if widens(problem.strategy) and problem.manifold.normals is None:
         share = _GLANCING**2
     rounding = NOISE * eps * terms * lax.rsqrt(squared_norms(move))
     return larger(rounding**2, share * squared_gradients)
 
 
 def _paired(problem: Problem, terms: Array, move: Array, held: Array) -> tuple:
-    """Return the directions, the lengths along them and the linear solve, as straight-line code."""
-    _, gradients, terms, *_, pair = linearise(problem, terms)
-    rows, paired = frozen(gradients * problem.scale), pair()
-    active = to_solve(problem, paired.along_gradients) & held
+    """Return the directions, their multipliers and the linear solve of the fast projection."""
+    _, gradients, terms, paired = linearise(problem, terms)
+    rows = stop_gradient(gradients * problem.scale)
+    active = to_solve(problem, paired.along_gradients)
     whole = squared_norms(rows) if problem.manifold.normals is None else diagonal(paired.gram)
-    inverse, active = inverse_on(active, paired.gram, _floors(problem, terms, move, whole))
-    rows = rows if paired.search.stretches is None else frozen(paired.search.directions)
-    return paired.search, times(inverse, dot(rows, move)), Partial(solve_on, active)
+    inverse, active = inverse_on(active & held, paired.gram, _floors(problem, terms, move, whole))
+    rows = rows if paired.search.stretches is None else stop_gradient(paired.search.directions)
+    return paired.search, dot(inverse, dot(rows, move)), Partial(solve_on, active)
 
 
 def _orthonormal(problem: Problem, terms: Array, move: Array, held: Array) -> tuple:
-    """The same for any number of invariants, with the reference's pivoted factorisations."""
-    start = evaluate(problem.equations, problem.base, jnp.zeros((), int))
-    sizes = measured(*frozen((problem, start, terms)))
+    """Return the same for the robust projection, with its pivoted factorisations."""
+    start = Iterate.at(problem.equations, problem.base, jnp.zeros((), int))
+    sizes = measured(*stop_gradient((problem, start, terms)))
     terms, eps = jnp.where(held, sizes.terms, jnp.inf), float(jnp.finfo(move.dtype).eps)
     step = problem.view(start.point.y, start.residual, start.gradients, terms)
     search = orthonormalised(problem.search(step), min(1e4 * eps, 1e-4))
     floors = _floors(problem, jnp.ones_like(terms), move, sizes.squared_gradients)
     solve = Partial(_least_norm, jnp.where(problem.unreachable, 0, 1 / terms), floors)
-    fixed, at, basis = frozen((problem, start, search))
+    fixed, at, basis = stop_gradient((problem, start, search))
     jacobian = fixed.equations.jacobian(at.point, at.gradients, basis.unscaled(fixed.scale))
     return search, solve(jacobian, dot(jacobian, dot(basis.directions, move))), solve
 
@@ -140,14 +139,14 @@ def _implicit(
 
 @_implicit.def_jvp
 def _implicit_function_theorem(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    point, lengths = _implicit(*primals)
+    point, multipliers = _implicit(*primals)
     _, solve, equations, base, search = primals
     d_equations = tangents[2]  # None where constant, so that 0 × ∞ cannot arise
     d_base, d_search = zeros_for_none((base, search), tuple(tangents[3:]))
-    carried = d_search.move(d_base, lengths)  # the motion of the point at fixed λ
+    carried = d_search.move(d_base, multipliers)  # the motion of the point at fixed λ
     residual, d_residual = eqx.filter_jvp(
         Equations.residual, (equations, point), (d_equations, carried)
     )
     jacobian = equations.jacobian(point, equations.gradients(point), search)
-    d_lengths = -solve(jacobian, zeros_for_none(residual, d_residual))
-    return (point, lengths), (search.move(carried, d_lengths), d_lengths)
+    d_multipliers = -solve(jacobian, zeros_for_none(residual, d_residual))
+    return (point, multipliers), (search.move(carried, d_multipliers), d_multipliers)

@@ -7,8 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from .._linalg.products import combine, dot, inner_products
+from .._linalg.dense import combine, dot
 from .invariants import Invariants
+
+# Residuals are measured in roundings: eps times the size of G's terms, twice the worst error.
+CONVERGED = 1.0
+NOISE = 4.0
+ACCUMULATED = 64.0  # what may build up where the directions cannot reach
+# A move of this many roundings of y may go along ∇G: it cannot harm linear invariants.
+HARMLESS_MOVE = 32.0
 
 
 class Point(NamedTuple):
@@ -37,12 +44,12 @@ class Search(NamedTuple):
             return Search(directions, None)
         return Search(directions, jnp.where(condition, 0, filled(self.stretches)))
 
-    def move(self, point: Point, lengths: Float[Array, " k"]) -> Point:
+    def move(self, point: Point, multipliers: Float[Array, " k"]) -> Point:
         """y + Σ λ_j d_j."""
-        y = point.y + combine(lengths, self.directions)
+        y = point.y + combine(multipliers, self.directions)
         if self.stretches is None:
             return Point(y, point.stretch)
-        return Point(y, point.stretch + dot(self.stretches, lengths))
+        return Point(y, point.stretch + dot(self.stretches, multipliers))
 
 
 class Equations(eqx.Module):
@@ -66,7 +73,7 @@ class Equations(eqx.Module):
 
     def jacobian(self, point: Point, gradients: Array, search: Search) -> Float[Array, "l k"]:
         """The derivative of the residual along each direction, from the gradients at `point`."""
-        jacobian = inner_products(gradients, search.directions)
+        jacobian = dot(gradients, search.directions)
         if search.stretches is None or self.change is None:
             return jacobian
         by_stretch = -self.change
@@ -78,3 +85,14 @@ class Equations(eqx.Module):
     def visible_terms(self, y: Array, gradients: Array) -> Float[Array, " l"]:
         """The part of the size of G's terms that shows in its value and its gradient."""
         return jnp.abs(self.target) + jnp.sum(jnp.abs(gradients * y), axis=1)
+
+
+class Sizes(NamedTuple):
+    """What the equations are measured against. Lengths are in scaled coordinates."""
+
+    terms: Float[Array, " l"]  # of each G
+    squared_gradients: Float[Array, " l"]  # of G divided by them
+    inverse_state: Float[Array, ""]
+
+    def roundings(self, residual: Array) -> Array:
+        return jnp.max(jnp.abs(residual / self.terms)) / jnp.finfo(residual.dtype).eps

@@ -1,18 +1,21 @@
 """The functions G of a flat real state, and what is known of them from the start."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from .._jax.traced import Traced
-from .._jax.trees import differentiable_if, frozen
+from .._backend.rounding import magnitudes
+from .._backend.traced import Traced, trace
+from .._backend.trees import differentiable_if, stop_gradient
+from .._linalg.dense import combine, dot, larger
 from .._linalg.gram_schmidt import pivoted, round_off
-from .._linalg.products import combine, dot, larger
 from .normals import Normals
 
 # Up to this many, a step forms the Jacobian and can keep to combinations of slopes.
@@ -23,9 +26,16 @@ class Part(eqx.Module):
     """One of the user's functions, returning a vector, with its derivatives."""
 
     function: Traced
-    gradient: Traced  # by `jax.jacrev`, which is `jax.grad` for a vector
+    gradient: Traced
     time_derivative: Traced
     term_sizes: Traced
+    has_reverse_mode: bool = eqx.field(static=True)
+
+    def change(self, t: Array, y: Array, move: Array) -> Array:
+        """Return ∇G·move. For several entries that is cheaper without forming ∇G."""
+        if self.has_reverse_mode and self.function.shapes.size > 2:
+            return linear_maps(partial(self.function, t), y)[0](move)
+        return dot(self.gradient(t, y), move)
 
 
 class Invariants(eqx.Module):
@@ -63,7 +73,8 @@ class Invariants(eqx.Module):
 
     def rates(self, t: Array, y: Array, slope: Array) -> Float[Array, " l"]:
         """dG/dt along the slope."""
-        return dot(self.gradients(t, y), slope) + self.time_derivatives(t, y)
+        changes = [part.change(t, y, slope) for part in self.parts]
+        return jnp.concatenate(changes) + self.time_derivatives(t, y)
 
     def effects(self, t: Array, y: Array, time: float, sizes: Array) -> Float[Array, " l"]:
         """The most that changes of these sizes in t and y do to G, to first order."""
@@ -116,7 +127,7 @@ def manifold_through(
     invariants: Invariants, t0: Array, t1: Array, y0: Array, scale: Array | None
 ) -> tuple[Manifold, Array]:
     """The manifold through y0, and whether it is finite there."""
-    fixed, t, t1, y = frozen((invariants, t0, t1, y0))
+    fixed, t, t1, y = stop_gradient((invariants, t0, t1, y0))
     finite = jnp.isfinite(y).all() & jnp.isfinite(fixed.values(t, y)).all()
     if not invariants.has_jacobian:
         levels = type(invariants).values(*differentiable_if(finite, (invariants, t0, y0)))
@@ -152,3 +163,46 @@ def _independent(rows: Array, linear: Array) -> Array:
     )
     chosen = jnp.where(basis.squared_lengths > 0, basis.pivots, -1)
     return jnp.any(chosen == jnp.arange(len(rows))[:, None], axis=1)
+
+
+class ManyInvariants(Invariants):
+    """It has no `parts`, and so no `gradients`."""
+
+    function: Traced
+    rounding: Traced
+    has_jacobian: ClassVar[bool] = False
+
+    def values(self, t: Array, y: Array) -> Array:
+        return self.function(t, y)
+
+    def linear_maps(self, t: Array, y: Array) -> tuple[Callable, Callable]:
+        return linear_maps(lambda y: self.function(t, y), y)
+
+    def rates(self, t: Array, y: Array, slope: Array) -> Array:
+        t = jnp.asarray(t)
+        return linear_maps(lambda at: self.function(*at), (t, y))[0]((jnp.ones_like(t), slope))
+
+    def effects(self, t: Array, y: Array, time: float, sizes: Array, power: int = 1) -> Array:
+        return magnitudes(self.function, (t, y), (jnp.full_like(t, time), sizes), power)
+
+    def term_sizes(self, t: Array, y: Array) -> Array:
+        return self.rounding(t, y)
+
+
+def many_invariants(functions: list[Traced], kinds: tuple, examples: tuple) -> Invariants:
+    """It raises what JAX does, unless the functions have both modes of differentiation."""
+    function = trace(lambda t, y: jnp.concatenate([f(t, y) for f in functions]), *examples)
+
+    def term_sizes(t: Array, y: Array) -> Array:
+        return magnitudes(function, (t, y), (jnp.zeros_like(t), abs(y)), rounding=True)
+
+    invariants = ManyInvariants((), kinds, function, trace(term_sizes, *examples))
+    jax.eval_shape(lambda t, y: invariants.rates(t, y, y), *examples)
+    return invariants
+
+
+def linear_maps(function: Callable, at: Array | tuple) -> tuple[Callable, Callable]:
+    """Return J and Jᵀ, both from reverse mode, which is all that a `custom_vjp` has."""
+    values, pull = jax.vjp(function, at)
+    push = jax.vjp(lambda x: pull(x)[0], jnp.zeros_like(values))[1]
+    return lambda change: push(change)[0], lambda x: pull(x)[0]

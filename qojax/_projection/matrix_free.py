@@ -13,21 +13,17 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import Array, lax
 
-from .._jax.hints import stored
-from .._jax.noise import scattered
-from .._jax.summing import sum_in_place, sums
-from .._jax.trees import frozen, select, zeros_for_none
-from .._linalg.conjugate_residuals import conjugate_residuals
-from .._linalg.products import larger, squared_norms, total
-from .equations import Equations, Point
-from .many_invariants import ManyInvariants, linear_maps
-from .problem import ACCUMULATED, CONVERGED, NOISE, Problem, Root, angle_between, is_near, within
-from .strategies.widening import error_profile
+from .._backend.trees import pseudo_random, select, stop_gradient, zeros_for_none
+from .._linalg.dense import conjugate_residuals, larger, squared_norms, total
+from .equations import ACCUMULATED, CONVERGED, NOISE, Equations, Point
+from .invariants import ManyInvariants, linear_maps
+from .normals import error_profile
+from .problem import Problem, Root, angle_between, is_near, tried_twice, within
+from .strategies import widens
 
 _MOST_ITERATIONS = 60
 _QUICK = 1e-2  # the share of its residual that an iteration by the diagonal may leave
@@ -67,7 +63,7 @@ class _Metric(NamedTuple):
         def move(multipliers: Array) -> Array:
             x = pull(multipliers)
             pushed = [push(weights * back(x)) for push, back in jacobians]
-            return total([(self.squares if problem.strategy._widens() else squares) * x, *pushed])
+            return total([(self.squares if widens(problem.strategy) else squares) * x, *pushed])
 
         usable = (self.diagonal > 0) & (self.diagonal < jnp.inf)
         return _Normal(move, change, jnp.where(usable, lax.rsqrt(self.diagonal), 0))
@@ -87,31 +83,32 @@ def _jacobians(problem: Problem, even: Any) -> tuple[list[tuple[Callable, Callab
     return maps, jnp.where(even, 1, error_profile(problem.tableau, stages.slopes))
 
 
-def _metrics(problem: Problem, roundings: Array, even: Array) -> list[_Metric]:
+def _metrics(problem: Problem, even: Array) -> list[_Metric]:
     """Return the metrics to try in turn. The last is diagonal."""
     invariants, t, stages = _invariants(problem), problem.equations.t, problem.stages
-    eps, squares = float(jnp.finfo(roundings.dtype).eps), jnp.ones_like(stages.y) * problem.scale**2
-    if not problem.strategy._widens():
+    eps, squares = float(jnp.finfo(stages.y.dtype).eps), jnp.ones_like(stages.y) * problem.scale**2
+    if not widens(problem.strategy):
         return [_Metric(squares, invariants.effects(t, stages.y, 0, squares, power=2))]
     (jacobians, profile), change = _jacobians(problem, even), invariants.linear_maps(t, stages.y)[0]
     squares = jnp.where(even, 1, (profile > 0) * (abs(stages.start) + abs(stages.y)) ** 2)
 
     def probe(seed: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
-        noise = (jnp.sqrt(profile) * scattered(profile, 2 * seed + end) for end in range(2))
+        noise = (jnp.sqrt(profile) * pseudo_random(profile, 2 * seed + end) for end in range(2))
         moved = total(push(x) for (push, _), x in zip(jacobians, noise, strict=True))
         return so_far[0] + change(moved) ** 2, so_far[1] + squared_norms(moved)
 
     diagonal = invariants.effects(t, stages.y, 0, squares, power=2)
     reach, size = lax.fori_loop(0, _PROBES, probe, (0 * diagonal, 0 * diagonal[0]))
     factor = jnp.where(size > 0, jnp.sum(squares) / size, 0)  # so that both parts are alike in size
-    # With this ridge, a residual of so many roundings leaves about one to the diagonal part.
-    ridge = 1 / larger(eps**-0.75, (16 * jnp.minimum(roundings, 1 / eps)) ** 2)
-    widened = ridge * squares, ridge * diagonal + factor * reach, factor * _PROBES / 2, even
-    return [_Metric(*widened), _Metric(squares, diagonal)]
+    # More of the diagonal part would move linear invariants, and less would amplify round-off.
+    ridge = eps**1.2
+    reached = factor * reach > eps**1.5 * diagonal  # not so a linear invariant that is listed
+    widened = ridge * squares, reached * (ridge * diagonal + factor * reach), factor * _PROBES / 2
+    return [_Metric(*widened, even), _Metric(squares, diagonal)]
 
 
 def _roundings(residual: Array, terms: Array) -> Array:
-    largest = jnp.max(stored(abs(residual) / terms))  # XLA's library would divide ten times slower
+    largest = jnp.max(abs(residual) / terms)
     return largest / jnp.finfo(terms.dtype).eps
 
 
@@ -126,33 +123,31 @@ class _Iterate(NamedTuple):
     roundings: Array
     iterations: Array
     setbacks: Array
+    strayed: Array  # how far the diagonal part of M has moved any entry
     terms: Array | None = None  # unless they are those of the step's result
 
 
 def matrix_free_root(problem: Problem) -> Root:
     """Return the root, without a derivative.
 
-    Entries that are just rising from zero have no useful size or share of the error. So if the
-    default fails, it tries again with all entries weighted evenly.
+    Entries that are just rising from zero have no useful size or share of the error. There, and
+    after a failure, the default weights all entries evenly.
     """
-    if not problem.strategy._widens():
+    if not widens(problem.strategy):
         return _root(problem, jnp.array(False))
-    attempt = jax.jit(partial(_root, problem))  # so that it is traced once
-    shapes = attempt.eval_shape(jnp.array(False))
-    nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)._replace(point=problem.base)
-    return lax.while_loop(
-        lambda tried: (tried[0] < 2) & ~tried[1].succeeded & problem.stages.usable,
-        lambda tried: (tried[0] + 1, attempt(jnp.asarray(tried[0] > 0))),
-        (0, nothing),
-    )[1]
+    terms = problem.manifold.terms_at(problem.equations.t, problem.stages.y)
+    rising = jnp.any(abs(problem.equations.residual(problem.base)) > _QUICK * terms)
+    return tried_twice(problem, partial(_root, problem), rising)
 
 
 def _root(problem: Problem, even: Array) -> Root:
     equations, stages, base = problem.equations, problem.stages, problem.base
     terms = problem.manifold.terms_at(equations.t, base.y)
     residual, zero, eps = equations.residual(base), jnp.array(0), float(jnp.finfo(terms.dtype).eps)
-    start = _Iterate(base.y, residual, _roundings(residual, terms), zero, zero)
-    *widened, plain = _metrics(problem, start.roundings, even)
+    start = _Iterate(
+        base.y, residual, _roundings(residual, terms), zero, zero, jnp.zeros_like(terms[0])
+    )
+    *widened, plain = _metrics(problem, even)
     share, pull = _share(start.roundings), _invariants(problem).linear_maps(equations.t, base.y)[1]
 
     def terms_at(y: Array) -> Array:
@@ -164,7 +159,7 @@ def _root(problem: Problem, even: Array) -> Root:
         residual = equations.residual(base._replace(y=last.y - move))
         own = None if last.terms is None else larger(least, terms_at(last.y - move))
         roundings = _roundings(residual, terms if own is None else own)
-        return _Iterate(last.y - move, residual, roundings, last.iterations + 1, last.setbacks, own)
+        return _Iterate(last.y - move, residual, roundings, last.iterations + 1, *last[4:6], own)
 
     def floors(last: _Iterate) -> Array:
         return CONVERGED / 4 * eps * (terms if last.terms is None else last.terms)
@@ -188,11 +183,12 @@ def _root(problem: Problem, even: Array) -> Root:
         """The terms of G count as no smaller than `least`."""
 
         def iterate(last: _Iterate) -> _Iterate:
-            lengths, ended = normal.solve(wanted(last), share, floors(last))
-            new = moved(last, normal.move(lengths), least)
+            multipliers, ended = normal.solve(wanted(last), share, floors(last))
+            new = moved(last, normal.move(multipliers), least)
             stalled = ~(new.roundings < 0.9 * last.roundings) | ~ended
             setbacks = jnp.where(new.roundings <= NOISE, 3, 1) * stalled
-            return new._replace(setbacks=last.setbacks + setbacks)
+            strayed = last.strayed + jnp.max(abs(metric.squares * pull(multipliers)))
+            return new._replace(setbacks=last.setbacks + setbacks, strayed=strayed)
 
         normal, own = metric.normal(problem), larger(least, terms_at(first.y))
         first = first._replace(roundings=_roundings(first.residual, own), setbacks=zero, terms=own)
@@ -200,20 +196,20 @@ def _root(problem: Problem, even: Array) -> Root:
 
     if widened:
         largest = jnp.full_like(base.y, jnp.max(abs(base.y)))
-        least = widened[0].even * _invariants(problem).effects(equations.t, base.y, 0, largest)
+        least = even * _invariants(problem).effects(equations.t, base.y, 0, largest)
         found = newton(start, widened[0], least)
     else:
         found = lax.while_loop(unfinished, by_the_diagonal, start)
         found = select(found.roundings < larger(NOISE, _QUICK * start.roundings), found, start)
-    before, found = found, newton(found, plain, 0)
+    found = newton(found, plain, 0)
 
-    unit = 1 / (sum_in_place(abs(base.y / problem.scale)) + jnp.finfo(terms.dtype).tiny ** 0.5)
+    unit = 1 / (jnp.sum(abs(base.y / problem.scale)) + jnp.finfo(terms.dtype).tiny ** 0.5)
     move, step = (found.y - base.y) * unit, (base.y - stages.start) * unit
     squares = [(move / problem.scale) ** 2, (step / problem.scale) ** 2, move**2]
-    squared_move, squared_step, squared_correction = sums(squares)
+    squared_move, squared_step, squared_correction = map(jnp.sum, squares)
     near = is_near(squared_move, squared_step, jnp.ones_like(unit), base.stretch)
     if widened:
-        near &= jnp.max(abs(found.y - before.y)) <= eps ** (2 / 3) * jnp.max(abs(base.y))
+        near &= found.strayed <= eps ** (2 / 3) * jnp.max(abs(base.y))
     own, first = terms_at(found.y), pull(jnp.zeros_like(terms).at[0].set(1 / terms[0]))
     return Root(
         base._replace(y=found.y),
@@ -229,17 +225,19 @@ def _root(problem: Problem, even: Array) -> Root:
 
 def with_matrix_free_derivative(y: Array, even: Any, problem: Problem) -> Array:
     """Return the root `y`. Equations count by the rule in `derivative.py`."""
-    fixed = frozen(problem)
+    fixed = stop_gradient(problem)
     equations, base = fixed.equations, fixed.base
     terms, residual = fixed.manifold.terms_at(equations.t, base.y), equations.residual(base)
     roundings, eps = _roundings(residual, terms), float(jnp.finfo(y.dtype).eps)
-    normal = (metric := _metrics(fixed, roundings, even)[0]).normal(fixed)
+    normal = (metric := _metrics(fixed, even)[0]).normal(fixed)
     change = normal.change(y - base.y)
     counts = (NOISE * eps * terms * normal.weights) ** 2 < squared_norms(normal.weights * change)
+    # A tangent need not be small where the state is, and holding those entries would amplify noise.
+    counts &= jnp.max(abs(y - base.y)) > NOISE * eps * jnp.max(abs(y))
     normal = normal._replace(weights=jnp.where(counts, normal.weights, 0))
-    lengths, _ = normal.solve(change, jnp.array(8 * eps), eps * terms)
+    multipliers, _ = normal.solve(change, jnp.array(8 * eps), eps * terms)
     share = jnp.maximum(_share(roundings), eps**0.5)
-    return _implicit((y, lengths), (metric, normal.weights, share), problem)[0]
+    return _implicit((y, multipliers), (metric, normal.weights, share), problem)[0]
 
 
 @eqx.filter_custom_jvp
@@ -250,14 +248,14 @@ def _implicit(root: tuple[Array, Array], solving: tuple, problem: Problem) -> tu
 
 @_implicit.def_jvp
 def _implicit_function_theorem(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    y, lengths = _implicit(*primals)
+    y, multipliers = _implicit(*primals)
     _, (metric, weights, share), problem = primals
 
-    def at_fixed_lengths(problem: Problem) -> Array:
-        move = metric.normal(problem).move(lengths)
+    def at_fixed_multipliers(problem: Problem) -> Array:
+        move = metric.normal(problem).move(multipliers)
         return problem.stages.y + problem.with_derivative_if_needed(move)
 
-    carried = zeros_for_none(*eqx.filter_jvp(at_fixed_lengths, (problem,), (tangents[2],)))
+    carried = zeros_for_none(*eqx.filter_jvp(at_fixed_multipliers, (problem,), (tangents[2],)))
     point, d_point = problem.base._replace(y=y), Point(carried, None)  # pyright: ignore
     d_residual = zeros_for_none(
         *eqx.filter_jvp(
@@ -267,10 +265,10 @@ def _implicit_function_theorem(primals: tuple, tangents: tuple) -> tuple[tuple, 
     normal = metric.normal(problem)._replace(weights=weights)
     change = _invariants(problem).linear_maps(problem.equations.t, y)[0]
     refined = lambda matrix, right_side: _refined(normal, share, matrix, right_side)  # noqa: E731
-    d_lengths = -lax.custom_linear_solve(
+    d_multipliers = -lax.custom_linear_solve(
         lambda x: change(normal.move(x)), d_residual, refined, refined
     )
-    return (y, lengths), (carried + normal.move(d_lengths), d_lengths)
+    return (y, multipliers), (carried + normal.move(d_multipliers), d_multipliers)
 
 
 def _refined(normal: _Normal, share: Array, matrix: Callable, right_side: Array) -> Array:

@@ -5,22 +5,22 @@ range of A at the start include every linear invariant. They may include more, w
 has yet to act. Each step checks them against its own slopes, and does without them if they fail.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from .._jax.noise import scattered
-from .._jax.traced import Traced, trace
-from .._jax.trees import differentiable_if, frozen, zeros_for_none
-from .._linalg.gram_schmidt import gram_schmidt
-from .._linalg.products import combine, dot, inner_products, matmul, squared_norms
-from .._linalg.span import kept_orthonormal, project_on_frame
-from .._linalg.square import diagonal, inverse_on
+from .._backend.traced import Traced, trace
+from .._backend.trees import differentiable_if, pseudo_random, stop_gradient, zeros_for_none
+from .._linalg.dense import combine, diagonal, dot, inverse_on, squared_norms, total, weighted_sum
+from .._linalg.gram_schmidt import gram_schmidt, kept_orthonormal, project_on_frame
+from .._methods.analysis import differences
+from .._methods.tableau import AdditiveTableau, Tableau
 
 _MOST_NORMALS = 6  # the momentum and the centre of mass, in space
 # Finding them takes m³ operations. More of that is repaid if every step will need them.
@@ -47,14 +47,18 @@ class Normals(NamedTuple):
 
     def avoided_by(self, gradients: Float[Array, "l m"], weights: Array) -> Float[Array, "l m"]:
         """Return W (∇G - Nᵀμ), with the μ for which that is normal to all the rows N."""
-        rows, eps = self.rows, jnp.finfo(weights.dtype).eps
-        gram, vectors = inner_products(rows * weights, rows), gradients * self.scales
-        inverse, _ = inverse_on(jnp.ones(len(rows), bool), gram, eps**0.5 * diagonal(frozen(gram)))
-        shares = combine(inner_products(vectors * weights, rows), jnp.asarray(inverse))
-        return self.scales * self._cleared(weights * (vectors - combine(shares, rows)))
+        rows, vectors, eps = self.rows, gradients * self.scales, jnp.finfo(weights.dtype).eps
+
+        def avoiding() -> Array:
+            gram = dot(rows * weights, rows)
+            inverse, _ = inverse_on(jnp.array(True), gram, eps**0.5 * diagonal(stop_gradient(gram)))
+            shares = combine(dot(vectors * weights, rows), inverse)
+            return self._cleared(weights * (vectors - combine(shares, rows)))
+
+        return self.scales * lax.cond(jnp.any(rows[0] != 0), avoiding, lambda: weights * vectors)
 
     def _cleared(self, vectors: Array) -> Array:
-        return vectors - combine(inner_products(vectors, self.rows), self.rows)
+        return vectors - combine(dot(vectors, self.rows), self.rows)
 
 
 def repays_finding(size: int, needed: bool) -> bool:
@@ -74,25 +78,27 @@ def find_normals(f: Callable, t0: Array, t1: Array, y0: Array) -> Normals | None
 
 @eqx.filter_custom_jvp
 def _found(start: tuple) -> Normals:
-    return _normal_to(*_reachable(*start))
+    return _normal_to(*_reachable(False, *start))
 
 
 @_found.def_jvp
 def _at_fixed_rank(primals: tuple, tangents: tuple) -> tuple[Normals, Normals]:
     """As the reachable directions turn, the normals lose their part inside those."""
-    normals = _found(*frozen(primals))
+    normals = _found(*stop_gradient(primals))
 
     def turned(start: tuple) -> Array:
-        frame, units = _reachable(*differentiable_if(jnp.any(normals.rows != 0), start))
+        frame, units = _reachable(True, *differentiable_if(jnp.any(normals.rows != 0), start))
         shares = _shares(units) / normals.scales
         inside = project_on_frame(frame, normals.rows * shares) / shares
-        return kept_orthonormal(normals.rows - (inside - frozen(inside)))
+        return kept_orthonormal(normals.rows - (inside - stop_gradient(inside)))
 
     rows, change = eqx.filter_jvp(turned, primals, tangents)
     return normals._replace(rows=rows), Normals(zeros_for_none(rows, change), None, None, None)  # pyright: ignore
 
 
-def _reachable(both: Traced, t0: Array, t1: Array, y0: Array) -> tuple[Array, Array]:
+def _reachable(
+    differentiable: bool, both: Traced, t0: Array, t1: Array, y0: Array
+) -> tuple[Array, Array]:
     """Return an orthonormal frame of the directions of motion, and the units that it is in.
 
     The units make all entries alike in size. They are zero for an entry that does not move, and
@@ -103,24 +109,25 @@ def _reachable(both: Traced, t0: Array, t1: Array, y0: Array) -> tuple[Array, Ar
     # A symmetric start can hide a direction, so look a little way along the solution too.
     turn = jnp.sqrt(jnp.sum(abs(dot(jacobian, bend))) / jnp.sum(abs(slope)))
     time = jnp.fmin(_AHEAD / turn, abs(t1 - t0) / 16)
-    time = frozen(jnp.where(time < jnp.inf, jnp.sign(t1 - t0) * time, 0)).astype(t0.dtype)
+    time = stop_gradient(jnp.where(time < jnp.inf, jnp.sign(t1 - t0) * time, 0)).astype(t0.dtype)
     move = time.astype(y0.dtype) * (slope + time.astype(y0.dtype) / 2 * bend)
     later_slope, later_jacobian = both(t0 + time, y0 + move)
 
-    sizes = frozen(abs(y0) + abs(move) / _AHEAD)
+    sizes = stop_gradient(abs(y0) + abs(move) / _AHEAD)
     sizes = jnp.where(sizes > 0, sizes, jnp.mean(sizes) + ~jnp.any(sizes))
 
     def reached(last: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         changes = last[0] * last[1] * (jnp.max(sizes) / jnp.max(last[1] + ~jnp.any(last[1])))
-        images = (matmul(changes, matrix.T) for matrix in (jacobian, later_jacobian))
+        images = (dot(changes, matrix) for matrix in (jacobian, later_jacobian))
         rows = jnp.vstack([slope, later_slope, *images])
-        units = frozen(jnp.max(abs(rows), axis=0))
+        units = stop_gradient(jnp.max(abs(rows), axis=0))
         # An entry that is only round-off must stay small.
         noise = jnp.finfo(y0.dtype).eps / _faintest(y0) ** 2 * jnp.sum(units) / jnp.sum(sizes)
         units = jnp.where(units == 0, 0, units + noise * sizes)
         rows = jnp.where(units > 0, rows, 0) / jnp.where(units > 0, units, 1)
-        floor = _faintest(y0) ** 2 * jnp.max(squared_norms(frozen(rows)))
-        return (matmul(gram_schmidt(frozen(rows), floor).weights, rows), units), None
+        floor = _faintest(y0) ** 2 * jnp.max(squared_norms(stop_gradient(rows)))
+        basis = gram_schmidt(stop_gradient(rows), floor)
+        return (combine(basis.weights, rows) if differentiable else basis.vectors, units), None
 
     # The second time, only changes that the motion allows go in. That finds what is constant on
     # this solution alone, as the centre of mass is at zero momentum.
@@ -129,9 +136,9 @@ def _reachable(both: Traced, t0: Array, t1: Array, y0: Array) -> tuple[Array, Ar
 
 def _normal_to(frame: Array, units: Array) -> Normals:
     moving, count = units > 0, min(_MOST_NORMALS + 1, len(units))
-    outside = moving * scattered(jnp.broadcast_to(units, (count, len(units))), 1)
+    outside = moving * pseudo_random(jnp.broadcast_to(units, (count, len(units))), 1)
     for _ in range(2):  # the frame is not quite orthogonal
-        outside -= matmul(matmul(outside, frame.T), frame)
+        outside -= combine(dot(outside, frame), frame)
     basis = gram_schmidt(outside, _faintest(units) ** 2)
     # Coarse scales stay as they are when the problem changes a little, and so have no derivative.
     scales = 2 ** (_OCTAVES * jnp.ceil(jnp.log2(_shares(units)) / _OCTAVES))
@@ -148,3 +155,26 @@ def _shares(units: Array) -> Array:
 def _faintest(like: Array) -> float:
     """A fainter direction would point too far out of the true span."""
     return max(1e-4, 1e4 * float(jnp.finfo(like.dtype).eps))
+
+
+# An orbit in space has five invariants, and its slopes lie in a plane.
+_SURELY_FILLED = 4
+
+
+def slopes_fill(size: int, tableau: Tableau | AdditiveTableau) -> bool:
+    """Whether they span a state of this size, so that the paper's P is the identity."""
+    return size <= min(tableau.stages, _SURELY_FILLED)
+
+
+def error_profile(tableau: Tableau | AdditiveTableau, slopes: Sequence[Array]) -> Array:
+    """Return each entry's likely share of the squared error of a step. The shares add up to 1.
+
+    A correction that is weighted by these goes where the error arose, in any units. The differences
+    of the slopes show that, the better the higher their order, so each counts twice the last.
+    """
+    rows = [weighted_sum(row, slopes) for row in differences(tableau, tableau.stages)]
+    lengths, precision = list(map(squared_norms, rows)), jnp.finfo(rows[0].dtype)
+    noise = (64 * precision.eps) ** 2 * lengths[0] + precision.tiny**0.5
+    weights = 2.0 ** np.arange(len(rows)) / (2 ** len(rows) - 1)
+    triples = zip(weights.tolist(), lengths, rows, strict=True)
+    return total(weight / (length + noise) * row**2 for weight, length, row in triples)

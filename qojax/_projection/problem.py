@@ -1,29 +1,24 @@
 """One projection: what is given, and what is found."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from .._jax.rounding import summing_loss
-from .._jax.trees import Tree, frozen
-from .._linalg.products import dot, squared_norms
+from .._backend.rounding import summing_loss
+from .._backend.trees import Tree, select, stop_gradient
+from .._linalg.dense import dot, squared_norms
 from .._methods.tableau import AdditiveTableau, Tableau
 from .._stages.explicit import Field, Stages
 from .equations import Equations, Point, Search
 from .invariants import Manifold
-from .strategies.widening import error_profile, slopes_fill
-from .strategy import Projection, Step
-
-# Residuals are measured in roundings: eps times the size of G's terms, twice the worst error.
-CONVERGED = 1.0
-NOISE = 4.0
-ACCUMULATED = 64.0  # what may build up where the directions cannot reach
-# A move of this many roundings of y may go along ∇G: it cannot harm linear invariants.
-HARMLESS_MOVE = 32.0
+from .normals import error_profile, slopes_fill
+from .strategies import Projection, Step, moves_time, relaxes, search_of, widens
 
 
 class Counters(NamedTuple):
@@ -39,7 +34,7 @@ class Counters(NamedTuple):
 def blank_counters(manifold: Manifold, strategy: Projection, watched: bool) -> Counters:
     no, length = jnp.array(False), jnp.zeros((), manifold.levels.dtype) if watched else None
     released = no if manifold.invariants.dissipated.any() else None
-    widened = no if strategy._widens() else None
+    widened = no if widens(strategy) else None
     return Counters(released, widened, widened, length, length)
 
 
@@ -84,15 +79,15 @@ class Problem(eqx.Module):
         """Conserved: G = G(y0). Dissipated: G = G(y_n) + h Σ b_i dG/dt(Y_i)."""
         self.manifold, self.strategy, self.tableau = manifold, strategy, tableau
         self.stages, self.watched, self.adaptive = stages, watched, adaptive
-        self.field, self.probed = field if strategy._widens() else None, None
+        self.field, self.probed = field if widens(strategy) else None, None
         invariants, target = manifold.invariants, manifold.levels
         change = jnp.zeros_like(target)
         if invariants.dissipated.any():
             change = jnp.where(invariants.dissipated, self._quadrature(), 0)
             before = invariants.values(stages.t, stages.start)
             target = jnp.where(invariants.dissipated, before + change, target)
-        delay = stages.end - stages.t if strategy._moves_time() else None
-        change = change if strategy._relaxes() else None
+        delay = stages.end - stages.t if moves_time(strategy) else None
+        change = change if relaxes(strategy) else None
         self.equations = Equations(invariants, stages.end, target, change, delay)
 
     def _quadrature(self) -> Array:
@@ -111,16 +106,16 @@ class Problem(eqx.Module):
         if not ((conserved := invariants.of_kind("conserve")).any() and stages.states):
             return self
         before, change = invariants.values(stages.t, stages.start), self._quadrature()
-        before, change = before - frozen(before), change - frozen(change)
-        target = jnp.where(conserved, frozen(own.target) + (before + change), own.target)
+        before, change = before - stop_gradient(before), change - stop_gradient(change)
+        target = jnp.where(conserved, stop_gradient(own.target) + (before + change), own.target)
         change = None if own.change is None else jnp.where(conserved, change, own.change)
         equations = Equations(invariants, own.t, target, change, own.delay)
         return eqx.tree_at(lambda p: p.equations, self, equations)
 
     def with_derivative_if_needed(self, directions: Tree) -> Tree:
         """A correction that is within the tolerance stays so when its direction is held fixed."""
-        slight = self.adaptive and self.manifold.corrects_errors and not self.strategy._relaxes()
-        return frozen(directions) if slight else directions
+        slight = self.adaptive and self.manifold.corrects_errors and not relaxes(self.strategy)
+        return stop_gradient(directions) if slight else directions
 
     @property
     def base(self) -> Point:
@@ -133,7 +128,7 @@ class Problem(eqx.Module):
     @property
     def unreachable(self) -> Array:
         """Slopes cannot change a linear invariant: its row of the Jacobian would be pure noise."""
-        by_slopes = self.strategy._widens() or self.strategy.capacity(self.tableau) is not None
+        by_slopes = widens(self.strategy) or self.strategy.capacity(self.tableau) is not None
         return self.manifold.linear & by_slopes
 
     @property
@@ -169,10 +164,10 @@ class Problem(eqx.Module):
 
     def search(self, step: Step) -> Search:
         if self.manifold.normals is None:
-            return self.strategy._search(step)
+            return search_of(self.strategy, step)
         rows = self.freed(step.gradients)
         if (probed := self.probed) is not None:
-            wider = lambda: jnp.where(probed, self.strategy._search(step).directions, rows)  # noqa: E731
+            wider = lambda: jnp.where(probed, search_of(self.strategy, step).directions, rows)  # noqa: E731
             return Search(lax.cond(unvmap_any(probed), wider, lambda: rows), None)
         return Search(rows, None)
 
@@ -190,6 +185,25 @@ class Problem(eqx.Module):
             rank=self.manifold.rank,
             tableau=self.tableau,
         )
+
+
+def tried_twice(
+    problem: Problem, attempt: Callable, skip: Array, good: Callable = lambda _: True
+) -> Root:
+    """Return `attempt(False)`, or `attempt(True)` if that fails, is not `good`, or is to `skip`."""
+
+    def improved(tried: tuple[Array, Root]) -> tuple[Array, Root]:
+        root = once(tried[0] > 0)
+        return tried[0] + 1, select(root.succeeded | ~tried[1].succeeded, root, tried[1])
+
+    def wanted(tried: tuple[Array, Root]) -> Array:
+        return (tried[0] < 2) & ~(tried[1].succeeded & good(tried[1])) & problem.stages.usable
+
+    once = jax.jit(attempt)  # so that it is traced once
+    nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), once.eval_shape(skip))
+    return lax.while_loop(
+        wanted, improved, (skip.astype(int), nothing._replace(point=problem.base))
+    )[1]
 
 
 def within(residual: Array, terms: Array, roundings: Array | float) -> Array:

@@ -9,8 +9,7 @@ from jax import Array
 from jax.lax import stop_gradient
 from jaxtyping import Bool, Float
 
-from .._jax.hints import stored
-from .._linalg.products import weighted_sum
+from .._linalg.dense import weighted_sum
 from .._methods.tableau import AdditiveTableau, Tableau
 
 Field = Callable[[Array, Array], Array]
@@ -65,9 +64,9 @@ def explicit_stages(f: Field, tableau: Tableau, interval: Interval, y: Array) ->
     h = interval.h.astype(y.dtype)
     times, states, slopes = [interval.at(c) for c in tableau.c], [], []
     for t, weights in zip(times, tableau.a, strict=True):
-        states.append(stored(y + weighted_sum(weights, slopes, h)) if slopes else y)
-        slopes.append(stored(f(t, states[-1])))
-    result = stored(y + weighted_sum(tableau.b, slopes, h))
+        states.append((y + weighted_sum(weights, slopes, h)) if slopes else y)
+        slopes.append(f(t, states[-1]))
+    result = y + weighted_sum(tableau.b, slopes, h)
     usable = jnp.asarray(interval.wanted)
     return Stages(interval.t, h, interval.end, y, times, states, slopes, result, usable)
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._jax.rewriting import with_steep_slopes
-from .._jax.traced import Traced, trace
-from .._jax.trees import frozen
-from .._linalg.products import combine, weighted_sum
+from .._backend.rewriting import with_steep_slopes
+from .._backend.traced import Traced, trace
+from .._backend.trees import stop_gradient
+from .._linalg.dense import combine, weighted_sum
 from .._methods.tableau import AdditiveTableau, Tableau
 from .explicit import Interval, Stages
 from .structures import Structure
@@ -45,7 +45,7 @@ def with_factors(
     stiff = (field if additive else field.all_implicit(t, y)).implicit
     weight = float((tableau.implicit if additive else tableau).a[-1, -1])
     stage = Stage(stiff, field.solve, t, h.astype(y.dtype) * weight, y, field.structure)
-    return dataclasses.replace(field, factors=lasting_factors(frozen(stage)))
+    return dataclasses.replace(field, factors=lasting_factors(stop_gradient(stage)))
 
 
 class _Known(NamedTuple):
@@ -91,7 +91,7 @@ def implicit_stages(
         stiff = with_steep_slopes(field.implicit)(times[0], y)
         slopes = slopes.at[0].set(both_slopes(times[0], y, stiff))
     whole = Stage(field.implicit, field.solve, interval.t, h, y, field.structure)
-    memory = first_memory(frozen(whole), frozen(field.factors))
+    memory = first_memory(stop_gradient(whole), stop_gradient(field.factors))
     weights = np.stack([explicit_a, np.tril(implicit_a, -1)], axis=-1).astype(y.dtype)
     rows = np.arange(tableau.stages), jnp.stack(times), weights, np.diag(implicit_a).astype(y.dtype)
     known = _Known(slopes, y, memory, jnp.asarray(interval.wanted))

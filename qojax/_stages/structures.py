@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from .._linalg import blocks
-from .._linalg.products import Linear
+from .._linalg.dense import Linear
 
 
 @dataclasses.dataclass(frozen=True)

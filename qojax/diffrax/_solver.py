@@ -12,20 +12,17 @@ import numpy as np
 from equinox.internal import unvmap_any
 from jax import Array, lax
 
-from .._api.warnings import warn_when_run
+from .._api.deliver import warn_when_run
+from .._backend.trees import stop_gradient
 from .._inputs.calling import check_callable, labelled
 from .._inputs.functions import trace_functions
 from .._inputs.request import check_projection
-from .._jax.trees import frozen
 from .._projection.conservation import defects, possible_error
 from .._projection.invariants import manifold_through
-from .._projection.strategies.quasi_orthogonal import QuasiOrthogonal
-from .._projection.strategy import Projection
+from .._projection.strategies import Projection, QuasiOrthogonal, extra_slopes, relaxes
 from .._stages.explicit import Field, Interval, Stages, with_extra_slopes
-from .._status import EXPLANATIONS, Status
-from .._warn import warn
-from ._dense import Interpolation, dense_info
-from ._projector import Projector
+from .._status import EXPLANATIONS, Status, warn
+from ._step import Interpolation, Projector, dense_info
 from ._translate import (
     flat_field,
     read_layout,
@@ -86,7 +83,7 @@ class Projected(diffrax.AbstractWrappedSolver):
         self.projection, self._scale = check_projection(
             QuasiOrthogonal() if projection is None else projection
         )
-        if self.projection._relaxes():
+        if relaxes(self.projection):
             raise ValueError(
                 "`projection` is a relaxation, which changes the length of a step, and Diffrax "
                 "fixes that beforehand. Use qojax.QuasiOrthogonal(), or relax with qojax.solve."
@@ -121,7 +118,9 @@ class Projected(diffrax.AbstractWrappedSolver):
         projector = Projector(
             manifold, direction, arrays, rest, tableau, layout, self.solver.interpolation_cls
         )
-        own = jax.tree.map(jnp.asarray, (projector, frozen(_Progress(t, y, jnp.zeros_like(y[0])))))
+        own = jax.tree.map(
+            jnp.asarray, (projector, stop_gradient(_Progress(t, y, jnp.zeros_like(y[0]))))
+        )
         return self.solver.init(terms, t0, t1, y0, args), *own
 
     def step(
@@ -138,12 +137,15 @@ class Projected(diffrax.AbstractWrappedSolver):
         t, end = true_time(t0, direction), true_time(t1, direction)
         stages = read_stages(tableau, layout, Interval(t, end - t, end, stepped), info)
         field = partial(flat_field, terms, args, layout)
-        stages = with_extra_slopes(field, tableau, stages, self.projection._extra_slopes())
+        stages = with_extra_slopes(field, tableau, stages, extra_slopes(self.projection))
         y, sound, significant = projector(stages)
         y = jnp.where(sound, y, stages.start)
         correction = jnp.where(significant & projector.manifold.corrects_errors, y - stages.y, 0)
-        check = partial(flat_field, *frozen((terms, args)), layout), *frozen((projector, stages))
-        false, progress = _is_false(*check, *frozen((y, sound, significant)), progress)
+        check = (
+            partial(flat_field, *stop_gradient((terms, args)), layout),
+            *stop_gradient((projector, stages)),
+        )
+        false, progress = _is_false(*check, *stop_gradient((y, sound, significant)), progress)
 
         error = layout.flatten(error)
         error = jnp.where(jnp.abs(correction) > jnp.abs(error), correction, error)
@@ -155,7 +157,7 @@ class Projected(diffrax.AbstractWrappedSolver):
         failure = results.where(finite, results.nonlinear_divergence, results.nonfinite)
         return (
             layout.unflatten(y),
-            layout.unflatten(frozen(error)),
+            layout.unflatten(stop_gradient(error)),
             dense_info(projector, stages, y, sound),
             (state, projector, progress),
             results.where((stepped & ~sound) | false, failure, result),
@@ -208,7 +210,9 @@ def _is_false(
         move = stages.h * stages.slopes[0]
         travel = abs(y - progress.y0) + abs(move)
         error = possible_error(travel, move, steps - 1, projector.tableau.order)
-        false = due & jnp.any((defects(invariants, f, t, y, span, error) > 0) & conserved)
+        false = due & jnp.any(
+            (defects(invariants, f, (t, y, f(t, y)), span, error, (t, y)) > 0) & conserved
+        )
         return false | (warn_when_run(_warn_if_false, false[None]) > 0)
 
     false = lax.cond(unvmap_any(due), check, lambda: due & False)

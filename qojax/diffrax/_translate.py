@@ -10,7 +10,7 @@ from diffrax._term import AdjointTerm, WrapTerm
 from jax import Array
 
 from .._inputs.state import Layout
-from .._linalg.products import weighted_sum
+from .._linalg.dense import weighted_sum
 from .._methods.tableau import AdditiveTableau, Tableau
 from .._stages.explicit import Interval, Stages
 

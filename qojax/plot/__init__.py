@@ -12,7 +12,6 @@ except ModuleNotFoundError as error:
     ) from error
 
 from ._errors import convergence, work_precision
-from ._fit import fit
-from ._runs import drift, phase_portrait
+from ._runs import drift, fit, phase_portrait
 
 __all__ = ["convergence", "drift", "fit", "phase_portrait", "work_precision"]

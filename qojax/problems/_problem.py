@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from .._stages.split import Split
+from .._inputs.calling import Split
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)

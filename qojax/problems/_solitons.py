@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from .._stages.split import Split
+from .._inputs.calling import Split
 from ._problem import Problem, check_count
 
 _LEFT, _LENGTH = -20.0, 80.0

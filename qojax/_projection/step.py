@@ -1,0 +1,210 @@
+"""One whole step: the stages, the fast projection, and the robust one if that is not accepted."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from equinox.internal import unvmap_any
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from .._backend.traced import Traced
+from .._backend.trees import differentiable_if, select, stop_gradient
+from .._linalg.dense import squared_norms
+from .._methods.tableau import AdditiveTableau, Tableau
+from .._stages.explicit import Interval, Stages, explicit_stages, with_extra_slopes
+from .._stages.implicit import SplitField, implicit_stages
+from .._status import Status
+from .derivative import Known, with_derivative
+from .equations import Point
+from .fast import fast_root, has_fast_projection
+from .invariants import Manifold
+from .matrix_free import matrix_free_root
+from .probes import allowance, probed_if
+from .problem import Counters, Problem, Root, blank_counters, tried_twice
+from .robust import robust_root
+from .strategies import Projection, at_fixed_time, extra_slopes, moves_time, widens
+
+
+def project(problem: Problem, terms: Array | None) -> Root:
+    """`terms` is the size of G's terms at an earlier step."""
+    fixed, terms = stop_gradient((problem, terms))
+    if terms is None:
+        root = matrix_free_root(fixed)
+    elif not has_fast_projection(len(terms), problem.strategy):
+        root = _with_more_slopes(fixed)
+    else:
+        fast = fast_root(fixed, terms)
+        needed = problem.stages.usable & ~fast.succeeded
+        again = lambda: select(needed, _with_more_slopes(fixed), fast)  # noqa: E731
+        root = lax.cond(unvmap_any(needed), again, lambda: fast)
+    known = Known(root.point, root.terms, root.counters)
+    return root._replace(point=with_derivative(known, problem))
+
+
+def _with_more_slopes(problem: Problem) -> Root:
+    """Return the robust root. The default takes more slopes if it finds none, or a far one."""
+    if not (problem.watched or widens(problem.strategy)):
+        return robust_root(problem)
+    equations, base, manifold = problem.equations, problem.base, problem.manifold
+    terms = manifold.least_terms + abs(equations.target)  # only to keep squares in range
+    rows = equations.gradients(base) * problem.scale * (1 / terms)[:, None]
+    allowed = allowance(problem, equations.residual(base) / terms, rows)
+    squared_move = lambda root: squared_norms((root.point.y - base.y) / problem.scale)  # noqa: E731
+    if problem.watched:
+        root = robust_root(problem)
+        return root.measured(squared_move(root), allowed)
+
+    def attempt(probed: Array) -> Root:
+        root = robust_root(probed_if(probed, problem))
+        return root._replace(counters=problem.counters(probed)._replace(released=root.counters[0]))
+
+    harmless = lambda root: manifold.normals is not None or squared_move(root) <= allowed  # noqa: E731
+    return tried_twice(problem, attempt, problem.needs_probes, harmless)
+
+
+class Diagnostics(NamedTuple):
+    correction: Float[Array, ""]
+    gamma: Float[Array, ""]
+    angle: Float[Array, ""]
+    newton_iterations: Float[Array, ""]
+
+
+class Notes(NamedTuple):
+    """What `replay` needs to know of a step."""
+
+    stretch: Float[Array, ""]
+    terms: Float[Array, " l"] | None  # the size of G's terms, also for the next step
+    counters: Counters | None
+
+
+class Outcome(NamedTuple):
+    t: Float[Array, ""]
+    y: Float[Array, " m"]
+    status: Int[Array, ""]
+    stages: Stages
+    disturbance: Float[Array, " m"]  # the part of the correction that counts as error
+    diagnostics: Diagnostics
+    notes: Notes
+    significant: Array | bool = False  # the correction was more than round-off
+
+
+class Stepper(eqx.Module):
+    field: Traced | SplitField
+    tableau: Tableau | AdditiveTableau
+    strategy: Projection
+    manifold: Manifold | None
+    watched: bool = eqx.field(static=True)  # corrections are measured against what is needed
+    open_ends: bool = eqx.field(static=True)  # `f` may jump at either end of a step
+    adaptive: bool = eqx.field(static=True)
+    project: Callable = eqx.field(static=True)
+    differentiated: bool = eqx.field(static=True, default=False)
+
+    @property
+    def first_terms(self) -> Array | None:
+        return None if self.manifold is None else self.manifold.carried_terms
+
+    @property
+    def blank_counters(self) -> Counters | None:
+        return self.manifold and blank_counters(self.manifold, self.strategy, self.watched)
+
+    @property
+    def moves_time(self) -> bool:
+        return self.manifold is not None and moves_time(self.strategy)
+
+    @property
+    def needs_closing_step(self) -> bool:
+        """A relaxed step cannot end on a given time, so another kind of step has to."""
+        return self.moves_time
+
+    @property
+    def conserves(self) -> bool:
+        return self.manifold is not None and not self.manifold.invariants.dissipated.all()
+
+    def at_fixed_time(self) -> "Stepper":
+        return dataclasses.replace(self, strategy=at_fixed_time(self.strategy))
+
+    def through(self, levels: Array | None) -> "Stepper":
+        if levels is None or self.manifold is None:
+            return self
+        return dataclasses.replace(self, manifold=self.manifold._replace(levels=levels))
+
+    def opened(self, interval: Interval, y: Array) -> Interval:
+        eps = max(float(jnp.finfo(x.dtype).eps) for x in (interval.t, y))
+        return interval.open_at_both_ends(eps) if self.open_ends else interval
+
+    def __call__(self, interval: Interval, y: Array, terms: Array | None) -> Outcome:
+        stages = self._stages(interval, y)
+        status = jnp.where(stages.usable, Status.SUCCESS.value, Status.STAGE_FAILED.value)
+        finite = jnp.isfinite(jnp.sum(jnp.abs(stages.y)))
+        status = jnp.where(finite, status, Status.NON_FINITE.value)
+        zero = jnp.zeros((), y.dtype)
+        if self.manifold is None:
+            diagnostics = Diagnostics(zero, zero + 1, zero + jnp.nan, zero)
+            nothing = jnp.zeros_like(y), diagnostics, Notes(zero, None, None)
+            return Outcome(interval.end, stages.y, status, stages, *nothing)
+
+        root = self.project(self._problem(stages), terms)
+        failed = (status == Status.SUCCESS.value) & ~root.succeeded
+        status = jnp.where(failed, Status.PROJECTION_FAILED.value, status)
+        terms = select(status == Status.SUCCESS.value, root.terms, terms)
+
+        (result, stretch), t = root.point, interval.end
+        disturbance = result - stages.y
+        if self.moves_time:
+            t += stretch * interval.h
+            # Moving with the flow is no error, as the time moves too.
+            disturbance -= stretch * (2 * (stages.y - y) - stages.h * stages.slopes[0])
+        disturbance = jnp.where(root.significant & self.manifold.corrects_errors, disturbance, 0)
+        iterations = root.iterations.astype(y.dtype)
+        diagnostics = Diagnostics(root.correction, 1 + stretch, root.angle, iterations)
+        rest = stop_gradient((disturbance, diagnostics, Notes(stretch, terms, root.counters)))
+        return Outcome(t, result, status, stages, *rest, root.significant)
+
+    def replay(self, interval: Interval, y: Array, end: Array, notes: Notes) -> tuple[Array, Array]:
+        """The time and state after a step that is known to end at `end`, with a derivative."""
+        stages = self._stages(interval, y)
+        if self.manifold is None or (counters := notes.counters) is None:
+            return interval.end, stages.y
+        known = stop_gradient(Known(Point(end, notes.stretch), notes.terms, counters))
+        y, stretch = with_derivative(known, self._problem(stages))
+        return interval.end + stretch * interval.h if self.moves_time else interval.end, y
+
+    def _problem(self, stages: Stages) -> Problem:
+        assert self.manifold is not None
+        stages = with_extra_slopes(self.field, self.tableau, stages, extra_slopes(self.strategy))
+        how = self.field, self.watched, self.adaptive
+        return Problem(self.manifold, self.strategy, self.tableau, stages, *how)
+
+    def _stages(self, interval: Interval, y: Array) -> Stages:
+        interval = self.opened(interval, y)
+        if isinstance(self.field, SplitField):
+            return implicit_stages(self.field, self.tableau, interval, y)
+        assert isinstance(self.tableau, Tableau)
+        return explicit_stages(self.field, self.tableau, interval, y)
+
+
+class StoppingStepper(Stepper):
+    """A step that must end on the interval's `latest` time, or would pass it, is not relaxed."""
+
+    @property
+    def needs_closing_step(self) -> bool:
+        return False
+
+    def __call__(self, interval: Interval, y: Array, terms: Array | None) -> Outcome:
+        if not self.moves_time or interval.latest is None:
+            return super().__call__(interval, y, terms)
+        relaxed = super().__call__(interval, y, terms)
+        passes = jnp.sign(interval.h) * (relaxed.t - interval.latest) > 0
+        exact = self.at_fixed_time()(interval, y, terms)
+        return select(passes | (interval.end == interval.latest), exact, relaxed)
+
+    def replay(self, interval: Interval, y: Array, end: Array, notes: Notes) -> tuple[Array, Array]:
+        if not self.moves_time:
+            return super().replay(interval, y, end, notes)
+        moved = notes.stretch != 0
+        relaxed = Stepper.replay(*differentiable_if(moved, (self, interval, y)), end, notes)
+        fixed = differentiable_if(~moved, (self.at_fixed_time(), interval, y))
+        return select(moved, relaxed, Stepper.replay(*fixed, end, notes))

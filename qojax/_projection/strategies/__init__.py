@@ -1,1 +1,0 @@
-"""The built-in strategies. Each is one file, and differs from the others only in its directions."""
