@@ -77,4 +77,5 @@ nav:
       - notebooks/rigid_body.md
   - Project:
       - performance.md
+      - CHANGELOG.md
       - code-map.md

@@ -8,6 +8,7 @@ import diffrax
 import jax
 
 from . import (
+    derivatives,
     events,
     first_call,
     fitting,
@@ -23,7 +24,8 @@ from .measure import measure
 from .workloads import WORKLOADS
 
 _OTHERS = {
-    x.__name__.split(".")[-1]: x for x in (first_call, many, events, structured, fitting, scaling)
+    x.__name__.split(".")[-1]: x
+    for x in (derivatives, first_call, many, events, structured, fitting, scaling)
 }
 
 
@@ -61,12 +63,12 @@ def main() -> None:
                 rows, results["work_precision"] = precision.run(not options.brief)
             elif part in wide.CASES:
                 rows = wide.run(part)
-                results["summary"] = wide.summary(results["rows"] + rows)
             elif part in WORKLOADS:
                 rows = measure(WORKLOADS[part](not options.brief))
             else:
                 rows = _OTHERS[part].run()
             results["rows"] += rows
+            results["summary"] = wide.summary(results["rows"])
             print(report.table(rows), end="\n\n", flush=True)
         report.write(results, options.output)
     print(results.get("summary", ""))

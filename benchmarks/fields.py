@@ -64,6 +64,35 @@ def henon_heiles() -> Model:
     return Model(f, [energy], np.array([0.1, 0.1, 0.3, 0.15]))
 
 
+def rigid_body_by_arrays() -> Model:
+    """With its constants written into `f`."""
+    model = rigid_body()
+    weights = np.array([1, *model.args[::-1]])
+    conserve = [lambda t, y, _: y @ y, lambda t, y, _: y @ (weights * y)]
+    return Model(lambda t, y, _: jnp.cross(y, weights * y), conserve, model.y0)
+
+
+def orbit_by_entries() -> Model:
+    def f(t: Array, state: Array, args: None) -> Array:
+        x, y, u, v = state
+        cube = jnp.sqrt(x * x + y * y) ** 3
+        return jnp.array([u, v, -x / cube, -y / cube])
+
+    return dataclasses.replace(plane_orbit(), f=f)
+
+
+def ion_by_entries() -> Model:
+    def f(t: Array, state: Array, args: None) -> Array:
+        x, y, z, u, v, w = state
+        a, b, c = -x * z / 25, -y * z / 25, 1 + z**2 / 25
+        return jnp.array([u, v, w, v * c - w * b, w * a - u * c, u * b - v * a])
+
+    def energy(t: Array, y: Array, args: None) -> Array:
+        return (y[3] ** 2 + y[4] ** 2 + y[5] ** 2) / 2
+
+    return Model(f, [energy], np.array([1.0, 0, 0, 0, -1.0, 0.4]))
+
+
 def plane_orbit() -> Model:
     """Four functions of rank three."""
 

@@ -19,6 +19,7 @@ from .measure import Contender, Workload, measure
 
 _TOLERANCE = 0.1  # on the error, relative to the largest entry: a check that the work is done
 _MOST_DRIFT = 200  # roundings
+_OTHERS = {"monodromy matrix": 12, "Kepler, 1,000 orbits to 1e-4": 4}  # with their unknowns
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,17 +34,24 @@ class Case:
     members: int = 0
     saved: int = 0
     gradient: bool = False
+    forward: bool = False  # that gradient is a Jacobian, by forward mode
     single_precision: bool = False
 
 
 CASES = {
     "pendulum": Case(fields.pendulum, 1000, dt=0.02),
     "pendulum, fitted": Case(fields.pendulum, 100, tolerance=1e-8, saved=100, gradient=True),
+    "predators, Jacobian": Case(
+        fields.predators_and_prey, 200, tolerance=1e-8, gradient=True, forward=True
+    ),
     "predators": Case(fields.predators_and_prey, 50, tolerance=1e-7, members=1024, saved=20),
     "coarse rigid bodies": Case(fields.rigid_body, 40, dt=0.4, members=4096),
+    "coarse rigid bodies, by arrays": Case(fields.rigid_body_by_arrays, 40, dt=0.4, members=4096),
     "Hénon-Heiles": Case(fields.henon_heiles, 60, dt=0.3, members=4096, single_precision=True),
     "plane orbits": Case(fields.plane_orbit, 10, dt=0.04, members=1024),
+    "plane orbits, by entries": Case(fields.orbit_by_entries, 10, dt=0.04, members=1024),
     "ion": Case(fields.ion_in_a_mirror, 1000, dt=0.05),
+    "ion, by entries": Case(fields.ion_by_entries, 1000, dt=0.05),
     "star": Case(fields.star_in_a_galaxy, 2000, tolerance=1e-8),
     "three bodies": Case(fields.three_bodies, 4, dt=0.04, members=1024),
     "vortices": Case(fields.vortices, 200, tolerance=1e-8, saved=100),
@@ -85,7 +93,9 @@ def _theirs(case: Case, model: fields.Model) -> dict[str, Callable]:
         return diffrax.diffeqsolve(*problem, y0, args, adjoint=adjoint, **options).ys
 
     adjoints = {"": diffrax.RecursiveCheckpointAdjoint()}
-    if case.gradient:
+    if case.forward:
+        adjoints = {", ForwardMode": diffrax.ForwardMode()}
+    elif case.gradient:
         adjoints[", all checkpoints"] = diffrax.RecursiveCheckpointAdjoint(steps)
     else:
         adjoints[", ForwardMode"] = diffrax.ForwardMode()
@@ -107,6 +117,8 @@ def workload(name: str) -> Workload:
 
     def measured(solve: Callable) -> Callable:
         loss = lambda *x: jnp.sum(jnp.sin(ravel_pytree(solve(*x))[0]))  # noqa: E731
+        if case.forward:
+            return jax.jacfwd(solve, (0, 1))
         return jax.grad(loss, (0, 1)) if case.gradient else solve
 
     finer = {"conserve": None, "method": "DOP853", "dt": None, "rtol": 1e-11, "atol": 1e-11}
@@ -148,13 +160,24 @@ def run(name: str) -> list[dict]:
 
 
 def summary(rows: list[dict]) -> str:
-    ours = [row for row in rows if row["workload"] in CASES and row["contender"] == "qojax"]
-    lines = []
-    for key, label in (("speed", "warm"), ("first_speed", "first call under jit")):
-        mean = statistics.geometric_mean(row[key] for row in ours)
-        worst = min(ours, key=lambda row: row[key])
-        lines.append(
-            f"- {len(ours)} wide workloads, {label}: geometric mean {mean:.2f}, "
-            f"worst {worst[key]:.2f} ({worst['workload']})"
-        )
+    """Over the cases, the monodromy matrix, and the race to a given error with our best method."""
+    ours = {
+        row["workload"]: row
+        for row in sorted(rows, key=lambda row: row.get("speed", 0))
+        if row["workload"] in (*CASES, *_OTHERS) and row["contender"].startswith("qojax")
+    }
+    sizes = {name: ravel_pytree(case.model().y0)[0].size for name, case in CASES.items()} | _OTHERS
+    lines, small = [], [row for name, row in ours.items() if sizes[name] <= 16]
+    for key, label, chosen in (
+        ("speed", "warm", [*ours.values()]),
+        ("first_speed", "first call under jit", [*ours.values()]),
+        ("first_speed", "first call, up to 16 unknowns", small),
+    ):
+        if chosen:
+            mean = statistics.geometric_mean(row[key] for row in chosen)
+            worst = min(chosen, key=lambda row: row[key])
+            lines.append(
+                f"- {len(chosen)} wide workloads, {label}: geometric mean {mean:.2f}, "
+                f"worst {worst[key]:.2f} ({worst['workload']})"
+            )
     return "\n".join(lines)

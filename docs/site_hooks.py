@@ -22,6 +22,7 @@ def on_files(files: Files, config: Any) -> Files:
         files.append(File.generated(config, path, content=content))
 
     add("index.md", (_ROOT / "README.md").read_text(encoding="utf-8"))
+    add("CHANGELOG.md", (_ROOT / "CHANGELOG.md").read_text(encoding="utf-8"))
     for path in sorted((_ROOT / "notebooks").glob("*.ipynb")):
         blocks = []
         for cell in json.loads(path.read_text(encoding="utf-8"))["cells"]:
@@ -56,7 +57,7 @@ def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
             path = path.with_suffix(".md")
         elif path.parts[0] == "docs":
             path = path.relative_to("docs")
-        else:  # source files are not part of the site
+        elif path.name != "CHANGELOG.md":  # source files are not part of the site
             return f"`{path}`"
         return f"[{text}]({Path(os.path.relpath(path, own.parent)).as_posix()}{anchor})"
 
