@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._backend.cache import call_compiled
+from .._backend.conventions import own_conventions
 from .._inputs.calling import Split
 from .._inputs.functions import trace_functions
 from .._inputs.members import batch_size, own_times, split_args
@@ -34,6 +35,7 @@ class _Batch(eqx.Module):
     mesh: Mesh | None = eqx.field(static=True)
 
 
+@own_conventions()
 def solve_batch(
     f: Callable | Split,
     t_span: Any,

@@ -14,6 +14,7 @@ from jax import Array
 
 from .._backend import program
 from .._backend.cache import call_compiled
+from .._backend.conventions import own_conventions
 from .._backend.trees import stop_gradient
 from .._inputs.request import Request
 from .._inputs.state import as_arrays, concrete
@@ -42,6 +43,7 @@ class Dense(eqx.Module):
             "`sol.evaluate(times)`, or `dataclasses.replace(sol, dense=None)`."
         )
 
+    @own_conventions()
     def __call__(self, t: Any) -> Any:
         times = as_arrays(t, "t")
         if not eqx.is_array(times) or times.dtype.kind == "c":

@@ -8,6 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._backend.cache import call_compiled
+from .._backend.conventions import own_conventions
 from .._inputs.calling import Event, Split
 from .._inputs.functions import trace_functions
 from .._inputs.request import check_request, explains_unknown_options
@@ -20,6 +21,7 @@ from .solution import Solution
 
 
 @explains_unknown_options
+@own_conventions()
 def solve(
     f: Callable | Split,
     t_span: Any,

@@ -146,6 +146,12 @@ def contains(jaxpr: core.Jaxpr, name: str) -> bool:
     return any(equation.primitive.name == name for equation in equations(jaxpr))
 
 
+def lacks_forward_mode(jaxpr: core.Jaxpr) -> bool:
+    """Whether it calls a `jax.custom_vjp` function, in the old form or the new."""
+    kinds = ((e.primitive.name, type(e.params.get("_prim")).__name__) for e in equations(jaxpr))
+    return any(name == "custom_vjp_call" or kind.startswith("CustomVJP") for name, kind in kinds)
+
+
 def cpu_branch(equation: core.JaxprEqn) -> ClosedJaxpr | None:
     """The branch that a `lax.platform_dependent` takes on a CPU."""
     platforms = equation.params.get("branches_platforms") or ()

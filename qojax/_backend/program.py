@@ -33,6 +33,7 @@ from .compat import (
     primitive,
     with_rows,
 )
+from .conventions import own_conventions
 from .trees import zeros_for_none
 
 
@@ -155,6 +156,7 @@ def _types(*operands: Any, program: Program, form: Form, batched: Any) -> tuple:
     return [x.update(weak_type=False) for x in types], jaxpr.effects
 
 
+@own_conventions()
 def _jvp(primals: tuple, tangents: tuple, *, program: Program, form: Form, batched: Any) -> tuple:
     def moving(values: Sequence) -> tuple[int, ...]:
         return tuple(i for i, value in enumerate(values) if not isinstance(value, Zero))
@@ -237,6 +239,7 @@ def _transpose(incoming: list, *flat: Any, program: Program, form: Form, batched
     return outgoing
 
 
+@own_conventions()
 def _batch(operands: Sequence, axes: Sequence, *, batched: Any, **params: Any) -> tuple:
     """Record which operands have a leading batch axis. A second batch merges with the first."""
     outer = [axis is not None for axis in axes]
@@ -261,6 +264,7 @@ def _batch(operands: Sequence, axes: Sequence, *, batched: Any, **params: Any) -
     return [x.reshape(sizes + x.shape[1:]) for x in results], [0] * len(results)
 
 
+@own_conventions()
 def _expand(target: Any, *operands: Array, program: Program, form: Form, batched: Any) -> list:
     function = partial(_for_one_member, program, form)
     job = route.Job(function, program.size, form.gradient is not None, program.tuned)

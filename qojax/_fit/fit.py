@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._api.solve import solve
+from .._backend.conventions import own_conventions
 from .._inputs.calling import Split
 from .._inputs.request import check_option_names, keywords
 from .._inputs.times import positive_integer
@@ -36,6 +37,7 @@ _NOT_PASSED_ON = (
 _REAL = int, float, np.floating
 
 
+@own_conventions()
 def fit(
     f: Callable | Split,
     ts: ArrayLike,

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._api.solve import solve
+from .._backend.conventions import own_conventions
 from .._inputs.state import Layout
 from .parameters import check_parameters, pack, unpack
 from .problem import observer
@@ -44,6 +45,7 @@ class Predictor:
     def __repr__(self) -> str:
         return "..."
 
+    @own_conventions()
     def values(self, args: Any, y0: Any, ts: Any) -> Any:
         times, spans = np.asarray(ts), self.data["ts"][:, [0, -1]]
         if times.dtype.kind not in "iuf" or not times.size or not np.all(np.isfinite(times)):
@@ -63,6 +65,7 @@ class Predictor:
         ]
         return jax.tree.map(lambda *x: jnp.stack(x), *members)
 
+    @own_conventions()
     def errors(self, args: Any, y0: Any, ts: Any) -> Any:
         """To first order in the errors of the unknowns."""
         state, root = Layout.of(y0, int(self.data["batch"])), self.data["root"]

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend.compat import contains
+from .._backend.compat import lacks_forward_mode
 from .._inputs.calling import check_callable, labelled_events
 from .._inputs.functions import trace_functions
 from .._inputs.request import check_request
@@ -111,7 +111,7 @@ def check_problem(
     model = Model(*given, parameters.kinds, segments, request.directions)
     starts = np.repeat(pack(state.leaves, jax.tree.leaves(y0), (members,))[:, None], segments, 1)
     guess = np.append(parameters.guess, starts)
-    reverse_only = any(contains(f.jaxpr, "custom_vjp_call") for f in functions.traced.each())
+    reverse_only = any(lacks_forward_mode(f.jaxpr) for f in functions.traced.each())
     return Problem(model, Shooter(model), parameters, record, guess, fit_y0, reverse_only)
 
 

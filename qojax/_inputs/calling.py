@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._backend.conventions import users_conventions
 from .._status import is_library_file, warn
 from .state import joined
 
@@ -55,7 +56,8 @@ def labelled(functions: Any, name: str) -> list[tuple[str, Callable]]:
 def call(function: Callable, name: str, *arguments: Any) -> Any:
     """The last of the `arguments` is `args`."""
     try:
-        return function(*arguments)
+        with users_conventions():
+            return function(*arguments)
     except OverflowError as error:
         raise OverflowError(
             f"`{name}` made an integer that is too large for an array. Write large numbers in "

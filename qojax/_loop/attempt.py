@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import Array, lax
 
-from .._backend.compat import contains
+from .._backend.compat import lacks_forward_mode
 from .._backend.traced import Traced
 from .._backend.trees import differentiable_if, select, stop_gradient, zeros_for_none
 from .._projection.step import Notes, Outcome, Stepper
@@ -112,9 +112,7 @@ def _implicit_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     extra, (known, step) = _to_the_root(*primals), primals
     fired = known.firing.root
     parts = jax.tree.leaves(step, is_leaf=lambda part: isinstance(part, Traced))
-    backward_only = any(
-        contains(x.jaxpr, "custom_vjp_call") for x in parts if isinstance(x, Traced)
-    )
+    backward_only = any(lacks_forward_mode(x.jaxpr) for x in parts if isinstance(x, Traced))
 
     def value(extra: Array, step: _Step) -> Array:
         end, total = _longer_by(extra, stop_gradient(known), step), jnp.zeros((), step.y.dtype)

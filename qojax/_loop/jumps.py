@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import Array, lax
 
-from .._backend.compat import contains
+from .._backend.compat import lacks_forward_mode
 from .._backend.switches import Held, held
 from .._backend.traced import Traced, trace
 from .._backend.trees import differentiable_if, pseudo_random, select, stop_gradient
@@ -193,7 +193,7 @@ class Jumps(eqx.Module):
             ]
             moves = [x.astype(like.dtype) for x, like in zip(moves, inputs, strict=True)]
             moves = (seed == 0).astype(t.dtype), *moves[:-1], jnp.where(seed > 0, moves[-1], slope)
-            if not contains(self.held.jaxpr, "custom_vjp_call"):
+            if not lacks_forward_mode(self.held.jaxpr):
                 return jax.jvp(levels, (t, *inputs), moves)[1]
             value, pull = jax.vjp(levels, t, *inputs)
             return jax.vjp(pull, value)[1](moves)[0]

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend.compat import contains
+from .._backend.compat import lacks_forward_mode
 from .._backend.traced import Traced, trace
 from .._backend.trees import pseudo_random, stop_gradient, zeros_for_none
 from .._projection.step import Stepper
@@ -99,7 +99,7 @@ def tangent_for(field: Traced | SplitField, y0: Array, varied: Any, y0_varied: b
     constants, structure = jax.tree.flatten(eqx.filter(field, varied))
     direction = structure.unflatten(_direction(x, seed) for seed, x in enumerate(constants, 2))
     parts = jax.tree.leaves(field, is_leaf=lambda part: isinstance(part, Traced))
-    backward_only = any(contains(part.jaxpr, "custom_vjp_call") for part in parts)
+    backward_only = any(lacks_forward_mode(part.jaxpr) for part in parts)
     if backward_only and isinstance(field, SplitField):
         return None
 

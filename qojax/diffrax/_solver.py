@@ -13,6 +13,7 @@ from equinox.internal import unvmap_any
 from jax import Array, lax
 
 from .._api.deliver import warn_when_run
+from .._backend.conventions import own_conventions
 from .._backend.trees import stop_gradient
 from .._inputs.calling import check_callable, labelled
 from .._inputs.functions import trace_functions
@@ -94,6 +95,7 @@ class Projected(diffrax.AbstractWrappedSolver):
                 "may rise in a step. Bosh3, Heun and Ralston have none."
             )
 
+    @own_conventions()
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> tuple:
         """The wrapped solver's state, the manifold through `y0`, and the start of the solve."""
         direction, tableau = time_direction(terms), read_tableau(self.solver)
@@ -123,6 +125,7 @@ class Projected(diffrax.AbstractWrappedSolver):
         )
         return self.solver.init(terms, t0, t1, y0, args), *own
 
+    @own_conventions()
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> tuple[Any, Any, dict[str, Any], Any, diffrax.RESULTS]:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._backend.conventions import own_conventions
 from .._backend.rewriting import attach_derivative
 from .._backend.trees import select, stop_gradient
 from .._inputs.state import Layout
@@ -57,6 +58,7 @@ def _project_rule(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     return (y, *flags), (change, None, None)
 
 
+@own_conventions()
 def _linearised(problem: tuple, tangent: Any) -> tuple[Array, tuple[Array, Array], Array]:
     """The result and its tangent, which is zero if the projection failed.
 
@@ -118,6 +120,7 @@ class Interpolation(diffrax.AbstractLocalInterpolation):
     rates: Array  # dG/dt at the stages
     sound: Array
 
+    @own_conventions()
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Any:
         if t1 is not None:
             return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
