@@ -85,6 +85,9 @@ OPERATIONS = [
         jnp.eye(len(a), k=1, dtype=a.dtype), jnp.sign(jnp.nan_to_num(a)), 1
     ),
     lambda a, b, k: jnp.sort(a.ravel()).reshape(a.shape),
+    lambda a, b, k: jnp.lexsort((a, jnp.round(b / 3)), axis=0) % 5,
+    lambda a, b, k: lax.top_k(jnp.nan_to_num(a) + 0.25, a.shape[-1])[1] % 5,
+    lambda a, b, k: jnp.polyval(jnp.array([2.0, 0.0, -1.0]), jnp.clip(a, -1, 2)),
     lambda a, b, k: jnp.searchsorted(jnp.sort(a.ravel()), b, "right") % 5,
     lambda a, b, k: jnp.sign(jnp.nextafter(a + 0.25, b) - (a + 0.25)),
     lambda a, b, k: (
@@ -163,6 +166,14 @@ def test_linear_algebra_and_complex_numbers(size, lanes):
         assert_allclose(x, wanted, rtol=0, atol=1e-11 * abs(wanted).max())
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(120_001,), (40_000, 3), (2100, 17)], ids=str)
+def test_long_sums_of_equal_terms_round_little(shape, dtype):
+    x = np.full(shape, 300.1, dtype)
+    expected = x[0].astype(np.longdouble) * len(x)
+    assert_allclose(natively(lambda x: x.sum(0), x), expected, rtol=12 * np.finfo(dtype).eps)
+
+
 def _turned(y0, f=rotation, **options):
     options |= {"args": (1.0, 0.0), "conserve": squared_norm, "dt": 0.1, "throw": False}
     return qojax.solve(f, (0, 1), y0, **options).y_final
@@ -181,6 +192,12 @@ def test_what_takes_plain_xla_gives_the_same_result(monkeypatch):
         assert_allclose(function(y0), expected, rtol=0, atol=1e-15)
     monkeypatch.setenv("QOJAX_TUNED", "0")
     assert not custom(partial(_turned))
+
+
+def test_a_typed_random_key_in_args():
+    f = lambda t, y, key: jax.random.uniform(key) * jnp.ones_like(y)
+    solution = qojax.solve(f, (0, 1), 0.0, args=(key := jax.random.key(0)), steps=2)
+    assert_allclose(solution.y_final, jax.random.uniform(key))
 
 
 def test_code_is_freed_with_its_program():

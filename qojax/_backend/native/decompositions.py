@@ -1,7 +1,7 @@
 """Primitives that XLA hands to a library, written with simpler ones. The results are LAPACK's."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from .graph import Unsupported
 
-_LARGEST_MATRIX, _LONGEST_SORTED = 48, 2**14
+_LARGEST_MATRIX = 48
 
 _at = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 _put = partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
@@ -105,30 +105,57 @@ def _running(join: Callable, x: Array, axis: int, reverse: bool, **_: Any) -> li
     return [jnp.moveaxis(totals, 0, axis)]
 
 
-def _sort(*columns: Array, num_keys: int, **_: Any) -> list:
-    """Insertion, which is quick for the times of a solve: they are nearly in order."""
-    if (keys := columns[0]).size < 2:
+def _order(keys: list[Array]) -> Array:
+    """Return the stable order of vectors, with NaN last, by merging ever longer runs."""
+
+    def precedes(i: Array, j: Array) -> Array:
+        result = jnp.array(False)
+        for a, b in ((_at(x, i), _at(x, j)) for x in reversed(keys)):
+            result = (a < b) | ((b != b) & (a == a)) | (((a == b) | (a != a) & (b != b)) & result)
+        return result
+
+    def merged(order: Array, width: Array) -> tuple[Array, None]:
+        def take(heads: tuple, k: Array) -> tuple[tuple, Array]:
+            start = k & (-2 * width)
+            i, j = (jnp.where(k == start, start + side * width, heads[side]) for side in (0, 1))
+            left, right, end = _at(order, i), _at(order, j), jnp.minimum(start + 2 * width, count)
+            second = (i >= start + width) | ((j < end) & precedes(right, left))
+            return (i + ~second, j + second), jnp.where(second, right, left)
+
+        return lax.scan(take, (width, width), jnp.arange(count))[1], None
+
+    count = len(keys[0])
+    return lax.scan(merged, jnp.arange(count), 1 << jnp.arange((count - 1).bit_length()))[0]
+
+
+def _sort(*columns: Array, dimension: int, num_keys: int, **_: Any) -> list:
+    def one_row(row: list) -> list:
+        order = _order(row[:num_keys])
+        return [x.at[order].get(mode="clip", wrap_negative_indices=False) for x in row]
+
+    if any(x.dtype.kind == "c" for x in columns[:num_keys]):
+        raise Unsupported("a complex sort")
+    if columns[0].shape[dimension] < 2 or not columns[0].size:
         return list(columns)
-    if num_keys > 1 or keys.ndim > 1 or keys.dtype.kind == "c" or len(keys) > _LONGEST_SORTED:
-        raise Unsupported("a long or compound sort")
+    moved = [jnp.moveaxis(x, dimension, -1) for x in columns]
+    rows = lax.map(one_row, [x.reshape(-1, x.shape[-1]) for x in moved])
+    return [jnp.moveaxis(x.reshape(moved[0].shape), -1, dimension) for x in rows]
 
-    def insert(k: Array, order: Array) -> Array:
-        def too_high(found: tuple) -> Array:
-            own, other = _at(keys, k), _at(keys, _at(found[1], found[0] - 1))
-            return (found[0] > 0) & ((own < other) | ((other != other) & (own == own)))
 
-        shifted = lambda x: (x[0] - 1, _put(x[1], _at(x[1], x[0] - 1), x[0]))  # noqa: E731
-        place, order = lax.while_loop(too_high, shifted, (k, order))
-        return _put(order, k, place)
+def _largest(x: Array, k: int, axis: int = -1, **_: Any) -> list:
+    places = lax.broadcasted_iota(jnp.int32, x.shape, axis := axis % x.ndim)
+    rising = lax.sort([jnp.flip(x, axis), jnp.flip(places, axis)], axis)
+    return [lax.slice_in_dim(jnp.flip(y, axis), 0, k, axis=axis) for y in rising]
 
-    order = lax.fori_loop(1, len(keys), insert, jnp.arange(len(keys)))
-    return [column.at[order].get(wrap_negative_indices=False) for column in columns]
+
+def _polynomial(x: Array, *coefficients: Array, **_: Any) -> list:
+    return [reduce(lambda total, c: total * x + c, coefficients[::-1]) + jnp.zeros_like(x)]
 
 
 # Each takes the operands, the parameters, and which of the results are `used`.
 DECOMPOSITIONS: dict[str, Callable] = {
     **{"qr": _triangular_factor, "lu": _lu, "triangular_solve": _triangular_solve, "sort": _sort},
-    "lu_pivots_to_permutation": _permutation,
+    **{"lu_pivots_to_permutation": _permutation, "top_k": _largest, "polynomial": _polynomial},
     **{"cumsum": partial(_running, lax.add), "cumprod": partial(_running, lax.mul)},
     **{"cummax": partial(_running, lax.max), "cummin": partial(_running, lax.min)},
 }

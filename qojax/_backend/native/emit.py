@@ -16,6 +16,7 @@ from .graph import BOOL, INDEX, Buffer, Graph, Node
 
 VECTOR_BYTES = 64
 _SHORTEST_OUTLINED = 100
+_RUN = 32  # a long sum is taken in runs of so many terms, and runs of those, so that it rounds well
 _BYTE, _WORD, _TRUE = np.dtype("u1"), np.dtype("i4"), literal(True, BOOL)
 # What the handler passes, and every function hands on.
 _IN, _OUT, _SCRATCH, _SIGNALS = (Value(f"%{x}", POINTER) for x in ("in", "out", "tmp", "signals"))
@@ -214,11 +215,13 @@ class _Emitter:
             return code.call("llvm.memcpy.p0.p0.i64", None, [to, origin, size, literal(0, BOOL)])
         (place,), close = code.begin_loop(label := f"copy{next(self.numbers)}", [literal(0)])
         self._write(*self._address(target, place), self._read(*self._address(source, place)))
-        self._end_count(label, close, code.apply("add", place, literal(1)), source.size, [])
+        self._end_count(
+            label, close, code.apply("add", place, literal(1)), literal(source.size), []
+        )
 
-    def _end_count(self, label: str, close: Callable, place: Value, stop: int, new: list) -> None:
+    def _end_count(self, label: str, close: Callable, place: Value, stop: Value, new: list) -> None:
         close([place, *new])
-        self.code.jump(label, self.code.apply("lt", place, literal(stop)), f"{label}.end")
+        self.code.jump(label, self.code.apply("lt", place, stop), f"{label}.end")
         self.code.start(f"{label}.end")
 
     def _joined(self, nodes: Sequence[Node], side: int) -> list[Value]:
@@ -228,26 +231,44 @@ class _Emitter:
 
     def _for(self, loop: Node) -> None:
         (places, parallel, fold), (counter,), code = loop.value, loop.operands, self.code
-        nodes, label, step = loop.blocks[0].statements, f"for{next(self.numbers)}", 1
+        nodes, step = loop.blocks[0].statements, 1
         if parallel and self.width == 1:
             widest = VECTOR_BYTES // max([4, *(x.dtype.itemsize for x in nodes if x.op == "load")])
             step = self.width = min(widest, 1 << (len(places).bit_length() - 1))
             self.strides[counter] = 1
-        (place, *totals), close = code.begin_loop(
-            label, [literal(places.start), *self._joined(loop.carried, 0)]
-        )
-        self.values |= zip([counter, *loop.carried], [place, *totals], strict=True)
-        if overlaps := len(places) % step:  # the last vector goes back over entries that are done
-            self.values[counter] = code.apply("min", place, literal(places.stop - step))
-        self.statements(nodes)
-        new = self._joined(loop.carried, 1)
-        if overlaps and new:
-            fresh = code.apply("ge", self.value(counter), place)
-            new = [code.apply("select", fresh, *pair) for pair in zip(new, totals, strict=True)]
-        self._end_count(label, close, code.apply("add", place, literal(step)), places.stop, new)
+
+        def one_pass(place: Value, totals: list) -> list[Value]:
+            self.values |= zip([counter, *loop.carried], [place, *totals], strict=True)
+            if overlaps := len(places) % step:  # the last vector goes back over some entries
+                self.values[counter] = code.apply("min", place, literal(places.stop - step))
+            self.statements(nodes)
+            new = self._joined(loop.carried, 1)
+            if overlaps and new:
+                fresh = code.apply("ge", self.value(counter), place)
+                new = [code.apply("select", fresh, *pair) for pair in zip(new, totals, strict=True)]
+            return new
+
+        def passes(first: Value, stop: Value, stride: int) -> list[Value]:
+            label = f"for{next(self.numbers)}"
+            (place, *totals), close = code.begin_loop(
+                label, [first, *self._joined(loop.carried, 0)]
+            )
+            later = code.apply("add", place, literal(stride))
+            if stride == step:
+                new = one_pass(place, totals)
+            else:
+                run = passes(place, code.apply("min", later, stop), stride // _RUN)
+                new = [code.apply(fold, *pair) for pair in zip(totals, run, strict=True)]
+            self._end_count(label, close, later, stop, new)
+            return new
+
+        stride = step
+        while fold == "add" and len(places) > 2 * _RUN * stride:
+            stride *= _RUN
+        totals = passes(literal(places.start), literal(places.stop), stride)
         if step > 1:
-            self.width, self.strides, new = 1, {}, [code.fold(fold, x) for x in new]
-        self.values |= zip(loop.carried, new, strict=True)
+            self.width, self.strides, totals = 1, {}, [code.fold(fold, x) for x in totals]
+        self.values |= zip(loop.carried, totals, strict=True)
 
     def _while(self, loop: Node) -> None:
         """It runs while any lane wants to. The others keep the values with which they left."""

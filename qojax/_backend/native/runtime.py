@@ -2,7 +2,6 @@
 
 import ctypes
 import functools
-import gc
 import hashlib
 import importlib.resources
 import os
@@ -53,7 +52,11 @@ class Program:
 
 def lanes_for(members: int, operands: Sequence) -> int:
     """Return how many members to solve at once. Two vectors fill the waits of one another."""
-    own = [x.dtype.itemsize for x in operands if x.dtype.kind == "f" and x.shape]
+    own = [
+        real_dtype(x.dtype).itemsize
+        for x in operands
+        if real_dtype(x.dtype).kind == "f" and x.shape
+    ]
     room = VECTOR_BYTES * (2 if llvm.get_host_cpu_features().get("avx512f") else 1)
     return min(room // max(own, default=8), 1 << max(members - 1, 0).bit_length())
 
@@ -83,13 +86,10 @@ def _compiled(
         raise Unsupported("side effects, or a system without POSIX threads")
     homes = {("in", place) for place, flag in enumerate(batched) if flag}
     homes |= {("out", place) for place in range(len(results)) if members}
-    collecting, blocks = gc.isenabled(), -(-max(members, 1) // lanes)
-    gc.disable()  # among so many new objects that all stay alive, it would take half of the time
-    try:
-        code = emit(expand(jaxpr, lanes > 1), homes, members, lanes)
-    finally:
-        if collecting:
-            gc.enable()
+    code, blocks = (
+        emit(expand(jaxpr, lanes > 1), homes, members, lanes),
+        -(-max(members, 1) // lanes),
+    )
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     threads = min(max((cores or 1) // devices, 1), blocks)
     # The key stands in XLA's program, so JAX's persistent cache can tell programs apart.
