@@ -128,6 +128,24 @@ def test_every_kind_of_switch():
     assert_allclose(slope, [*(kinds(jnp.array(0.05)) - kinds(jnp.array(2.95))), 1, 97], rtol=1e-5)
 
 
+SPELLINGS = {
+    "x / |x|": lambda x: (1 + (x[0] - 1) / abs(x[0] - 1)) / 2,
+    "|x| / x": lambda x: (1 + abs(x[0] - 1) / (x[0] - 1)) / 2,
+    "a norm": lambda x: 0.5 + ((x[:1] - 1) / 2 / jnp.linalg.norm(x[:1] - 1))[0],
+    "argsort": lambda x: jnp.argsort(jnp.array([[1, x[0], 9], [0, 1, 2]]))[0, 1],
+    "top_k": lambda x: lax.top_k(jnp.array([1, x[0], -4]), 1)[1][0],
+    "the slope of a maximum": lambda x: jax.grad(lambda z: jnp.array([1, z, -2]).max())(x[0]),
+}
+
+
+@pytest.mark.parametrize("name", SPELLINGS)
+def test_a_jump_with_no_comparison(name):
+    """The speed goes from 1 to 3 at x = 1, so x(1) = 1 + 3 x(0)."""
+    f = lambda t, x, _: jnp.full(1, 1.0 + 2 * SPELLINGS[name](x))
+    end = lambda x0: qojax.solve(f, (0, 1), x0[None], dt=0.09).y_final[0]
+    assert_allclose(jax.value_and_grad(end)(jnp.array(0.3)), [1.9, 3], rtol=1e-9)
+
+
 def friction(t, y, force):
     return jnp.array([y[1], -y[0] - force * jnp.sign(y[1])])
 

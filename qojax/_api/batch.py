@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._backend.cache import call_compiled
+from .._backend.compat import explicit_mesh
 from .._backend.conventions import own_conventions
 from .._inputs.calling import Split
 from .._inputs.functions import trace_functions
@@ -105,9 +106,10 @@ def _mesh(devices: Any, y0s: Any) -> Mesh | None:
     elif isinstance(devices, jax.Device):
         devices = [devices]
     elif devices is None:
-        if not jax.sharding.get_abstract_mesh().empty:
-            return None  # the caller is placing the work
         first = jax.tree.leaves(y0s)[0]
+        placed = jax.config.jax_default_device or explicit_mesh(jax.typeof(first))
+        if placed or not jax.sharding.get_abstract_mesh().empty:
+            return None  # the caller is placing the work
         spread = not isinstance(first, jax.core.Tracer) and not getattr(
             first, "is_fully_addressable", True
         )

@@ -119,6 +119,16 @@ def with_rows(aval: Any, count: int) -> Any:
     return core.unmapped_aval(count, 0, aval)
 
 
+def explicit_mesh(*avals: Any) -> Any:
+    """Return the mesh of these types or of the context, if its axes show in types. Else None."""
+    meshes = [jax.sharding.get_abstract_mesh(), *(x.sharding.mesh for x in avals)]
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+
+
+def with_spec(aval: Any, mesh: Any, *spec: Any) -> Any:
+    return aval.update(sharding=jax.NamedSharding(mesh, jax.P(*spec)))
+
+
 def without_dead_code(closed: ClosedJaxpr) -> ClosedJaxpr:
     jaxpr, _ = partial_eval.dce_jaxpr(opened(closed), [True] * len(closed.out_avals), True)
     return ClosedJaxpr(jaxpr, closed.consts)

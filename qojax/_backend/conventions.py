@@ -28,6 +28,13 @@ def own_conventions() -> Iterator[None]:
         _chosen.reset(token)
 
 
+def off_the_mesh() -> Any:
+    """What is traced for one member must not carry a mesh in its types."""
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return contextlib.nullcontext()
+    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+
+
 def users_conventions() -> Any:
     chosen = _chosen.get()
     return _promotion(*chosen) if chosen else contextlib.nullcontext()

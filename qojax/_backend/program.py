@@ -11,9 +11,11 @@ transposing changes which argument is open, so every rule ends in this same prim
 expanded last of all, when the batch and the platform are known.
 """
 
+import contextlib
 import dataclasses
+import gc
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -28,12 +30,14 @@ from .compat import (
     apply_equation,
     avals_of,
     evaluate,
+    explicit_mesh,
     instantiate,
     is_unknown,
     primitive,
     with_rows,
+    with_spec,
 )
-from .conventions import own_conventions
+from .conventions import off_the_mesh, own_conventions
 from .trees import zeros_for_none
 
 
@@ -48,7 +52,8 @@ class Program:
 
     @cached_property
     def traced(self) -> tuple[Any, Any]:
-        return jax.make_jaxpr(self.function, return_shape=True)(*self.operands)
+        with off_the_mesh(), _without_collections():
+            return jax.make_jaxpr(self.function, return_shape=True)(*self.operands)
 
     def differentiated(self, varied: list[bool]) -> "Program":
         function = self.variant(varied)
@@ -56,6 +61,18 @@ class Program:
         if function is None:
             vars(program)["traced"] = self.traced
         return program
+
+
+@contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """Compiling makes very many objects that all stay alive, so collecting only costs time."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
 
 
 class Form(NamedTuple):
@@ -93,7 +110,8 @@ def call(
     def chosen(varied: list[bool]) -> Callable | None:
         return flat(variant(structure.unflatten(varied)))
 
-    program = Program(flat(function), tuple(map(jax.typeof, operands)), chosen, size, tuned)
+    types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in operands)
+    program = Program(flat(function), types, chosen, size, tuned)
     results = _solve_p.bind(*operands, program=program, form=Form(), batched=None)
     return jax.tree.unflatten(jax.tree.structure(program.traced[1]), results)
 
@@ -153,7 +171,14 @@ def _types(*operands: Any, program: Program, form: Form, batched: Any) -> tuple:
         types = [*jaxpr.out_avals, *remembered(jaxpr) * program.remembers]
     if batched is not None:
         types = [with_rows(x, operands[batched.index(True)].shape[0]) for x in types]
+    if mesh := explicit_mesh(*operands):
+        types = [with_spec(x, mesh, *_rows_spec(operands, batched)) for x in types]
     return [x.update(weak_type=False) for x in types], jaxpr.effects
+
+
+def _rows_spec(types: Sequence, batched: Any) -> tuple:
+    specs = (x.sharding.spec[:1] for x in itertools.compress(types, batched or ()))
+    return next((spec for spec in specs if any(spec)), ())
 
 
 @own_conventions()
@@ -266,9 +291,17 @@ def _batch(operands: Sequence, axes: Sequence, *, batched: Any, **params: Any) -
 
 @own_conventions()
 def _expand(target: Any, *operands: Array, program: Program, form: Form, batched: Any) -> list:
+    if mesh := explicit_mesh(*(types := list(map(jax.typeof, operands)))):
+        rows = jax.P(*_rows_spec(types, batched))
+        specs = tuple(rows if flag else jax.P() for flag in batched or [False] * len(operands))
+        own = partial(_solve_p.bind, program=program, form=form, batched=batched)
+        with jax.sharding.use_abstract_mesh(mesh):
+            spread = jax.shard_map(own, in_specs=specs, out_specs=rows, check_vma=False)
+            return spread(*jax.sharding.reshard(operands, specs))
     function = partial(_for_one_member, program, form)
     job = route.Job(function, program.size, form.gradient is not None, program.tuned)
-    return route.run(job, target, operands, batched)
+    with _without_collections():
+        return route.run(job, target, operands, batched)
 
 
 _solve_p = primitive("qojax_solve", _types, _expand, _jvp, _batch, _transpose)
@@ -331,31 +364,33 @@ def _recalled(sweeps: Sweeps, operands: list, results: list, lanes: int | None) 
     for operand, result in sweeps.feedback:
         operands[operand] = results[result]
     structure = jax.tree.structure(sweeps.results[0])
-    varied, others = operands[: sweeps.differentiable], operands[sweeps.differentiable :]
-    others, own = jax.lax.stop_gradient(others), results[: structure.num_leaves]
+    count, rest = structure.num_leaves, jax.lax.stop_gradient(operands[sweeps.differentiable :])
 
     @eqx.filter_custom_jvp
-    def forward(varied: list) -> list:
-        return own
+    def forward(varied: list, rest: list, results: list) -> list:
+        return results[:count]
 
     @forward.def_jvp
     def _(primals: tuple, tangents: tuple) -> tuple[list, list]:
-        again = lambda varied: jax.tree.leaves(sweeps.again(*varied, *others)[0])  # noqa: E731
-        return forward(*primals), zeros_for_none(*eqx.filter_jvp(again, primals, tangents))
+        again = lambda varied: jax.tree.leaves(sweeps.again(*varied, *primals[1])[0])  # noqa: E731
+        return forward(*primals), zeros_for_none(*eqx.filter_jvp(again, primals[:1], tangents[:1]))
 
     @eqx.filter_custom_vjp
-    def reverse(varied: list) -> list:
-        return own
+    def reverse(varied: list, rest: list, results: list) -> list:
+        return results[:count]
 
     @reverse.def_fwd
-    def _(_: list[bool], varied: list) -> tuple[list, None]:
-        return forward(varied), None
+    def _(_: list[bool], *inputs: list) -> tuple[list, None]:
+        return forward(*inputs), None
 
     @reverse.def_bwd
-    def _(_: None, cotangents: list, perturbed: list[bool], varied: list) -> list[Array | None]:
+    def _(
+        _: None, cotangents: list, perturbed: list, varied: list, rest: list, results: list
+    ) -> list:
         wanted = [i for i, flag in enumerate(perturbed) if flag and eqx.is_inexact_array(varied[i])]
-        cotangents = structure.unflatten(zeros_for_none(own, cotangents))
-        found = sweeps.backward(lanes, results[-1], [*varied, *others], wanted, cotangents)
+        cotangents = structure.unflatten(zeros_for_none(results[:count], cotangents))
+        found = sweeps.backward(lanes, results[-1], [*varied, *rest], wanted, cotangents)
         return list(map(dict(zip(wanted, found, strict=True)).get, range(len(varied))))
 
-    return [*(forward if lanes is None else reverse)(varied), *results[len(own) :]]
+    rule = forward if lanes is None else reverse
+    return [*rule(operands[: sweeps.differentiable], rest, results), *results[count:]]

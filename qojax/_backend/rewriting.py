@@ -44,7 +44,7 @@ def with_plain_moduli(function: Traced) -> Traced:
             moduli[id(results[0])] = results[0], operands[0]
         return results
 
-    return _rewritten(function, rule) if any(map(_has_modulus, function.jaxpr.eqns)) else function
+    return rewritten(function, rule) if any(map(_has_modulus, function.jaxpr.eqns)) else function
 
 
 def _has_modulus(equation: Equation) -> bool:
@@ -77,7 +77,7 @@ def with_steep_slopes(function: Traced, infinite: bool = True) -> Traced:
             equation = equation.replace(params=params)
         return apply_equation(equation, operands)
 
-    return _rewritten(function, rule) if any(map(_is_steep, function.jaxpr.eqns)) else function
+    return rewritten(function, rule) if any(map(_is_steep, function.jaxpr.eqns)) else function
 
 
 def _is_steep(equation: Equation) -> bool:
@@ -120,7 +120,7 @@ def _power(equation: Equation) -> float:
     return equation.params["y"] if name == "integer_pow" else math.nan
 
 
-def _rewritten(function: Traced, rule: Callable) -> Traced:
+def rewritten(function: Traced, rule: Callable) -> Traced:
     def by_the_rule(*arguments: Array) -> Any:
         results = evaluate(function.jaxpr, [*function.constants, *arguments], rule, lambda x, _: x)
         return jax.tree.unflatten(function.code.structure, results)

@@ -64,7 +64,7 @@ def term_sizes(function: Traced, t: Array, y: Array, reverse: bool) -> Array:
         return Evaluator(perturb, reverse).call(function.jaxpr, arguments, varying)[0]
 
     if reverse:
-        return jax.jacrev(partial(perturbed, partial(_by_shape, [])))(jnp.zeros((), y.dtype))
+        return jax.jacrev(lambda x: perturbed(partial(_by_shape, []), x))(jnp.zeros((), y.dtype))
     add_error = partial(_random_error, itertools.count())
     effects = jax.jacfwd(partial(perturbed, add_error))(jnp.zeros(_PROBES, y.dtype))
     return 2 * jnp.max(jnp.abs(effects), axis=1, where=jnp.isfinite(effects), initial=0)

@@ -33,7 +33,7 @@ class Job(NamedTuple):
 
 def run(job: Job, target: Target, operands: Sequence[Array], batched: Any) -> list:
     flags = batched or [False] * len(operands)
-    members = len(operands[flags.index(True)]) if batched else 0
+    members = operands[flags.index(True)].shape[0] if batched else 0
     pairs = zip(operands, flags, strict=True)
     types = [jax.ShapeDtypeStruct(x.shape[int(flag) :], x.dtype) for x, flag in pairs]
     jaxprs: dict = {}
@@ -49,11 +49,13 @@ def run(job: Job, target: Target, operands: Sequence[Array], batched: Any) -> li
             )
         return jaxprs[key]
 
+    if jax.export.is_symbolic_dim(members):
+        return jax.vmap(as_function(traced(1)), [0 if x else None for x in flags])(*operands)
     if job.tuned and target.keep and job.size <= _LONGEST_NATIVE and (members or not batched):
         from .native import runtime  # LLVM takes a while to load
 
-        lanes = runtime.lanes_for(members, types) if job.size <= _LONGEST_IN_LANES else 1
         with contextlib.suppress(runtime.Unsupported):
+            lanes = runtime.lanes_for(members, types) if job.size <= _LONGEST_IN_LANES else 1
             return runtime.call(traced(lanes), operands, flags, lanes, target)
     if not batched:
         return as_function(traced(1))(*operands)

@@ -23,6 +23,7 @@ from .compat import (
     pruned,
     with_constants_as_arguments,
 )
+from .conventions import off_the_mesh
 from .trees import record
 
 _MOST_LITERAL_INDICES = 32
@@ -79,7 +80,8 @@ def reads(jaxpr: Jaxpr, place: int) -> bool:
 
 
 def trace(function: Callable, *examples: Any) -> Traced:
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    with off_the_mesh():
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     return _pruned(
         with_constants_as_arguments(closed), list(closed.consts), jax.tree.structure(shapes)
     )

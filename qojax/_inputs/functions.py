@@ -15,9 +15,10 @@ from jax import Array
 
 from .._backend.cache import HoldsATracer, Rules
 from .._backend.compat import contains
+from .._backend.continuity import moving_jumps, with_open_switches
 from .._backend.rewriting import with_plain_moduli, with_steep_slopes
 from .._backend.rounding import term_sizes
-from .._backend.switches import held, is_rough, moving_jumps
+from .._backend.switches import held, is_rough
 from .._backend.traced import Together, Traced, keyed, obstacle, pieces, reads, together, trace
 from .._backend.trees import record
 from .._loop.roots import Trigger
@@ -91,7 +92,7 @@ class Functions:
         return {name: with_plain_moduli(f.given(parameters)) for name, f in chosen.items()}
 
     def field(self, parameters: list, implicit: bool) -> Traced | SplitField:
-        parts = self.given(parameters, "f")
+        parts = {name: with_open_switches(f) for name, f in self.given(parameters, "f").items()}
         if "f" in parts:
             return SplitField(None, parts["f"], None) if implicit else with_steep_slopes(parts["f"])
         field = SplitField(parts.get("f.explicit"), parts["f.implicit"], parts.get("f.solve"))
@@ -264,7 +265,12 @@ def _on_flat_state(
     layout: Layout, name: str, function: Callable, args: Any, t: Array, y: Array, *rest: Array
 ) -> Any:
     shift_and_b = (rest[0], layout.unflatten(rest[1])) if rest else ()
-    result = call(function, name, t, layout.unflatten(y), *shift_and_b, args)
+    # By default a GPU rounds the factors of a float32 product to ten bits, too few for G.
+    precision = jax.default_matmul_precision.value
+    with jax.default_matmul_precision(
+        precision or ("highest" if name.startswith(_INVARIANTS) else None)
+    ):
+        result = call(function, name, t, layout.unflatten(y), *shift_and_b, args)
     if name.startswith("f") or name.endswith(".reset"):
         return layout.flatten_result(result, name)
     if name == "observe":
