@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import lineax
 from equinox.internal import unvmap_any
 from jax import Array, lax
+from jax.scipy.linalg import lu_factor, lu_solve
 from jax.scipy.sparse.linalg import gmres
 
 from .._backend.rewriting import attach_derivative, with_steep_slopes
@@ -71,17 +72,19 @@ def dense_inverse(jacobian: Linear, shift: Array, like: Array) -> Array:
 
 
 def by_lu(jacobian: Linear, shift: Array, like: Array) -> Linear:
-    if len(like) <= _LARGEST_WRITTEN_OUT:
-        identity = jnp.eye(len(like), dtype=like.dtype)
-        inverse = pivoted_inverse(identity - shift * jax.vmap(jacobian, out_axes=1)(identity))
-        return lambda b: jnp.sum(inverse * b, 1)
-    factors = lineax.LU().init(_operator(jacobian, shift, like), {})
-    return lambda b: lineax.LU().compute(factors, b, {})[0]
+    identity = jnp.eye(len(like), dtype=like.dtype)
+    matrix = identity - shift * jax.vmap(jacobian, out_axes=1)(identity)
+    if len(like) > _LARGEST_WRITTEN_OUT:
+        return partial(lu_solve, lu_factor(matrix))
+    inverse = pivoted_inverse(matrix)
+    return lambda b: jnp.sum(inverse * b, 1)
 
 
 def by_krylov(jacobian: Linear, shift: Array, b: Array) -> Array:
     """BiCGStab, whose steps are cheap and suit diffusion; GMRES if it fails, as on waves."""
-    operator, size = _operator(jacobian, shift, b), largest(b)
+    # Lineax compares shardings too, and `eval_shape` keeps that of a batch spread over devices.
+    structure, size = jax.eval_shape(lambda: b), largest(b)
+    operator = lineax.FunctionLinearOperator(lambda x: x - shift * jacobian(x), structure)
     usable = (size > 0) & (size < jnp.inf)
     unit = jnp.where(usable, b / size, 0)
     solver = lineax.BiCGStab(0, _KRYLOV_TOLERANCE, max_steps=_MOST_BICGSTAB_STEPS)
@@ -100,12 +103,6 @@ def by_krylov(jacobian: Linear, shift: Array, b: Array) -> Array:
         return jnp.where(failed, found, x)
 
     return size * jnp.where(usable, lax.cond(unvmap_any(failed), again, lambda: x), 0)
-
-
-def _operator(jacobian: Linear, shift: Array, like: Array) -> lineax.AbstractLinearOperator:
-    # Lineax compares shardings too, and `eval_shape` keeps that of a batch spread over devices.
-    structure = jax.eval_shape(lambda: like)
-    return lineax.FunctionLinearOperator(lambda x: x - shift * jacobian(x), structure)
 
 
 LARGEST_DENSE = 1024
