@@ -10,6 +10,7 @@ from systems import repeat
 
 import qojax
 from qojax import Status, problems
+from qojax._projection.matrix_free import reaches_everywhere
 
 SPINS = problems.spin_chain(64)
 
@@ -121,3 +122,24 @@ def test_a_sharded_state_stays_sharded():
     compiled = run.lower(y0).compile()
     assert_allclose(compiled(y0), solved(SPINS, dt=0.1).y_final, rtol=0, atol=1e-13)
     assert compiled(y0).sharding.is_equivalent_to(rows, 2)
+
+
+@pytest.mark.parametrize(
+    ("levels", "unit", "expected"),
+    [(8, 1, True), (7, 1, False), (8, 1e3, False)],
+    ids=["no linear invariant", "a dark state", "mixed units"],
+)
+def test_corrections_go_any_way_only_if_nothing_hinders_them(levels, unit, expected):
+    """A skew matrix of odd size is singular."""
+    skew = np.eye(levels, k=1) - np.eye(levels, k=-1)
+    units = unit ** (np.arange(levels) % 2)[:, None]
+    f = lambda t, y: (t * units * (skew @ (y.reshape(levels, -1) / units))).ravel()
+    for dtype in (np.float32, np.float64):
+        start = jnp.zeros(()), jnp.ones(()), jnp.ones(levels**2, dtype)
+        assert reaches_everywhere(lambda t, y: f(t, y).astype(y.dtype), *start) == expected
+
+
+def test_a_large_unitary_by_default():
+    p = problems.propagator(32)
+    found, expected = (solved(p, dt=0.01, projection=x) for x in (None, qojax.Orthogonal()))
+    assert_allclose(found.y_final, expected.y_final, rtol=0, atol=1e-13)

@@ -27,6 +27,7 @@ from .._loop.saving import EventSaver, LandingSaver, Saver, StepSaver, TimeSaver
 from .._loop.survey import LOOKS, linear_entries, natural_time, onsets
 from .._loop.tolerance import Tolerance
 from .._projection.invariants import manifold_through
+from .._projection.matrix_free import reaches_everywhere
 from .._projection.normals import find_normals, repays_finding
 from .._projection.step import Stepper, StoppingStepper, project
 from .._projection.strategies import moves_time, widens
@@ -66,6 +67,9 @@ def _set_up(request: Request, parameters: list, y0: Array) -> tuple:
         needed = functions.invariant_count >= request.tableau.stages
         if not manifold.invariants.has_jacobian:
             _check_reverse_mode(field, t0, y0)
+            if functions.f_is_silent:
+                start = stop_gradient((field, t0, t1, y0))
+                manifold = manifold._replace(unhindered=reaches_everywhere(*start))
         elif functions.f_is_silent and repays_finding(len(y0), needed):
             manifold = manifold._replace(normals=find_normals(field, t0, t1, y0))
     return field, manifold, finite

@@ -100,9 +100,6 @@ def reciprocal_if(condition: Array, value: Array) -> Array:
     return 1 / jnp.where(condition, value, jnp.inf)
 
 
-_MOST_ITERATIONS = 20_000
-
-
 class _Iterate(NamedTuple):
     x: Array
     residual: Array
@@ -114,7 +111,11 @@ class _Iterate(NamedTuple):
 
 
 def conjugate_residuals(
-    matrix: Callable[[Array], Array], right_side: Array, share: Array, floors: Array | float = 0
+    matrix: Callable[[Array], Array],
+    right_side: Array,
+    share: Array,
+    floors: Array | float = 0,
+    most: int = 20_000,
 ) -> tuple[Array, Array]:
     """x, and whether the iteration came to an end. M's diagonal should be near 1.
 
@@ -138,7 +139,7 @@ def conjugate_residuals(
         x, done = last.x + length * direction, ~(reachable & left)
         return _Iterate(x, residual, direction, image, energy, last.iterations + 1, done)
 
-    zeros, most = jnp.zeros_like(start), min(16 + 4 * len(start), _MOST_ITERATIONS)
+    zeros, most = jnp.zeros_like(start), min(16 + 4 * len(start), most)
     first = _Iterate(zeros, start, zeros, zeros, size * 0 + 1, jnp.array(0), ~(goal > 0))
     last = lax.while_loop(lambda at: ~at.done & (at.iterations < most), iterate, first)
     return size * last.x, last.done

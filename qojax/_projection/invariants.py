@@ -96,6 +96,7 @@ class Manifold(NamedTuple):
     listed_normals: Int[Array, ""]  # how many of those are linear and normal to every slope
     scale: Float[Array, " m"] | None
     normals: Normals | None = None  # of all linear invariants, for the default to widen by
+    unhindered: Bool[Array, ""] | None = None  # `f` has none, so a correction may go any way
 
     @property
     def rank(self) -> Int[Array, ""]:

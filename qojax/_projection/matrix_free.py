@@ -6,6 +6,7 @@ update of λ by conjugate residuals. For `Orthogonal`, M holds the squares of th
 The default has M = Σ A W Aᵀ, with A the Jacobian of `f` at either end of the step and W the error
 profile. If c·f is always zero then so is c·A, so this keeps every linear invariant. What A cannot
 reach is then corrected along ∇G, which may move the state by no more than about round-off.
+If that M is as good as the identity there is no such c, and the default is `Orthogonal`.
 """
 
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import Array, lax
@@ -23,12 +25,13 @@ from .equations import ACCUMULATED, CONVERGED, NOISE, Equations, Point
 from .invariants import ManyInvariants, linear_maps
 from .normals import error_profile
 from .problem import Problem, Root, angle_between, is_near, tried_twice, within
-from .strategies import widens
+from .strategies import Orthogonal, widens
 
 _MOST_ITERATIONS = 60
 _QUICK = 1e-2  # the share of its residual that an iteration by the diagonal may leave
 _LOOSEST = 0.1  # the share of its residual that a linear solve may leave
 _PROBES = 6
+_WORST_CONDITION, _MOST_PRODUCTS = 1e6, 256  # of an M that is as good as the identity
 
 
 class _Normal(NamedTuple):
@@ -104,7 +107,56 @@ def _metrics(problem: Problem, even: Array) -> list[_Metric]:
     ridge = eps**1.2
     reached = factor * reach > eps**1.5 * diagonal  # not so a linear invariant that is listed
     widened = ridge * squares, reached * (ridge * diagonal + factor * reach), factor * _PROBES / 2
-    return [_Metric(*widened, even), _Metric(squares, diagonal)]
+    return [_equilibrated(_Metric(*widened, even), problem), _Metric(squares, diagonal)]
+
+
+def _equilibrated(metric: _Metric, problem: Problem) -> _Metric:
+    """Return it with the lengths of the scaled rows in its diagonal.
+
+    A few probes miss some of many entries by far. This is exact where the matrix is diagonal.
+    """
+    normal = metric.normal(problem)
+
+    def probe(seed: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+        x = pseudo_random(metric.diagonal, seed)
+        image = normal.weights * normal.change(normal.move(normal.weights * x))
+        return so_far[0] + image**2, so_far[1] + x**2
+
+    images, probes = lax.fori_loop(0, _PROBES, probe, (0 * metric.diagonal,) * 2)
+    return metric._replace(diagonal=metric.diagonal * jnp.sqrt(images / probes))
+
+
+def reaches_everywhere(f: Callable, t0: Array, t1: Array, y0: Array) -> Array:
+    """Whether Σ A Aᵀ is well conditioned. A linear invariant, or mixed units, would prevent that.
+
+    One of the two Jacobians is from a later time, since a drive often starts from zero.
+    """
+    later = jnp.where(jnp.isfinite(t1), t0 + (t1 - t0) / 3, t0).astype(t0.dtype)
+    maps, eps = [linear_maps(partial(f, t), y0) for t in (t0, later)], jnp.finfo(y0.dtype).eps
+    product = jax.jit(lambda x: total(push(back(x)) for push, back in maps))
+
+    def solves(tried: tuple[Array, Array]) -> tuple[Array, Array]:
+        b = pseudo_random(y0, tried[0])
+        unit = 1 / jnp.max(abs(product(b)))
+        x, _ = conjugate_residuals(lambda x: unit * product(x), b, eps**0.6, most=_MOST_PRODUCTS)
+        solved = squared_norms(b - unit * product(x)) < eps ** (2 / 3)
+        return tried[0] + 1, solved & (jnp.max(abs(x)) < _WORST_CONDITION)
+
+    start = jnp.zeros((), int), jnp.array(True)
+    return lax.while_loop(lambda tried: (tried[0] < 2) & tried[1], solves, start)[1]
+
+
+def _by_the_simplest_metric(function: Callable, problem: Problem) -> Any:
+    def applied(problem: Problem, wanted: Array) -> Any:  # under `vmap` both branches run
+        usable = problem.stages.usable & wanted
+        return function(eqx.tree_at(lambda p: p.stages.usable, problem, usable))
+
+    if (unhindered := problem.manifold.unhindered) is None:
+        return function(problem)
+    plain = eqx.tree_at(lambda p: p.strategy, problem, Orthogonal())
+    return lax.cond(
+        unhindered, lambda: applied(plain, unhindered), lambda: applied(problem, ~unhindered)
+    )
 
 
 def _roundings(residual: Array, terms: Array) -> Array:
@@ -133,11 +185,15 @@ def matrix_free_root(problem: Problem) -> Root:
     Entries that are just rising from zero have no useful size or share of the error. There, and
     after a failure, the default weights all entries evenly.
     """
-    if not widens(problem.strategy):
-        return _root(problem, jnp.array(False))
-    terms = problem.manifold.terms_at(problem.equations.t, problem.stages.y)
-    rising = jnp.any(abs(problem.equations.residual(problem.base)) > _QUICK * terms)
-    return tried_twice(problem, partial(_root, problem), rising)
+
+    def root(own: Problem) -> Root:
+        if not widens(own.strategy):
+            return _root(own, jnp.array(False))._replace(counters=problem.counters(widened=True))
+        terms = own.manifold.terms_at(own.equations.t, own.stages.y)
+        rising = jnp.any(abs(own.equations.residual(own.base)) > _QUICK * terms)
+        return tried_twice(own, partial(_root, own), rising)
+
+    return _by_the_simplest_metric(root, problem)
 
 
 def _root(problem: Problem, even: Array) -> Root:
@@ -225,6 +281,10 @@ def _root(problem: Problem, even: Array) -> Root:
 
 def with_matrix_free_derivative(y: Array, even: Any, problem: Problem) -> Array:
     """Return the root `y`. Equations count by the rule in `derivative.py`."""
+    return _by_the_simplest_metric(partial(_with_derivative, y, even), problem)
+
+
+def _with_derivative(y: Array, even: Any, problem: Problem) -> Array:
     fixed = stop_gradient(problem)
     equations, base = fixed.equations, fixed.base
     terms, residual = fixed.manifold.terms_at(equations.t, base.y), equations.residual(base)
