@@ -68,7 +68,7 @@ def diffrax_fixed(system: System, steps: int, project: bool = False, **options: 
     return solve
 
 
-def diffrax_adaptive(system: System, solver: Any, t1: float) -> Callable:
+def diffrax_adaptive(system: System, solver: Any, t1: float, **options: Any) -> Callable:
     def solve(y0: Array, tolerance: Array) -> Array:
         return diffrax.diffeqsolve(
             diffrax.ODETerm(system.f),
@@ -78,9 +78,8 @@ def diffrax_adaptive(system: System, solver: Any, t1: float) -> Callable:
             None,
             y0,
             stepsize_controller=diffrax.PIDController(tolerance, tolerance),
-            adjoint=diffrax.ForwardMode(),
-            max_steps=10**7,
             throw=False,
+            **{"adjoint": diffrax.ForwardMode(), "max_steps": 10**7} | options,
         ).ys[0]
 
     return solve

@@ -1,5 +1,6 @@
 """Every use of JAX's internals: jaxprs, primitives and their parameters, across its versions."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -77,7 +78,7 @@ def primitive(
             return batch(operands, axes, **params)
         return (results := new.bind(*operands, **params)), [None] * len(results)
 
-    new.def_impl(partial(expand, Target()))
+    new.def_impl(partial(expand, Target(cpu=True)))
     mlir.register_lowering(new, partial(lowering, False))
     mlir.register_lowering(new, partial(lowering, True), platform="cpu")
     batching.fancy_primitive_batchers[new] = batching_rule
@@ -144,6 +145,12 @@ def equations(function: Any) -> Iterator[core.JaxprEqn]:
 
 def avals_of(variables: Sequence) -> list:
     return [variable.aval for variable in variables]
+
+
+def is_read(function: Any, variable: core.Var) -> bool:
+    jaxpr = opened(function)
+    atoms = itertools.chain(jaxpr.outvars, *(equation.invars for equation in jaxpr.eqns))
+    return any(atom is variable for atom in atoms)
 
 
 def called(equation: core.JaxprEqn) -> core.Jaxpr | ClosedJaxpr | None:

@@ -59,22 +59,12 @@ def with_steep_slopes(function: Traced, infinite: bool = True) -> Traced:
     Any other change gives an infinite one, or none if the slope must not be `infinite`.
     """
 
-    def inside(body: Any) -> Any:
-        if type(body) is tuple:
-            return tuple(map(inside, body))
-        if not isinstance(body, Jaxpr | ClosedJaxpr):
-            return body
-        run = jax.make_jaxpr(lambda *operands: evaluate(body, operands, rule, lambda x, _: x))
-        closed = run(*avals_of(opened(body).invars))
-        return closed if isinstance(body, ClosedJaxpr) else opened(closed)
-
     def rule(equation: Equation, operands: list) -> list:
         name = equation.primitive.name
         if name in (*_STEEP, "max", "min") and avals_of(equation.outvars)[0].dtype.kind == "f":
             return [_guarded(equation, infinite)(*operands)]
         if _is_steep(equation):
-            params = {key: inside(value) for key, value in equation.params.items()}
-            equation = equation.replace(params=params)
+            equation = with_bodies_rewritten(equation, rule)
         return apply_equation(equation, operands)
 
     return rewritten(function, rule) if any(map(_is_steep, function.jaxpr.eqns)) else function
@@ -118,6 +108,19 @@ def _power(equation: Equation) -> float:
     if name == "pow" and isinstance(last, Literal) and np.ndim(last.val) == 0:
         return float(last.val)
     return equation.params["y"] if name == "integer_pow" else math.nan
+
+
+def with_bodies_rewritten(equation: Equation, rule: Callable) -> Equation:
+    def inside(body: Any) -> Any:
+        if type(body) is tuple:
+            return tuple(map(inside, body))
+        if not isinstance(body, Jaxpr | ClosedJaxpr):
+            return body
+        run = jax.make_jaxpr(lambda *operands: evaluate(body, operands, rule, lambda x, _: x))
+        closed = run(*avals_of(opened(body).invars))
+        return closed if isinstance(body, ClosedJaxpr) else opened(closed)
+
+    return equation.replace(params={key: inside(x) for key, x in equation.params.items()})
 
 
 def rewritten(function: Traced, rule: Callable) -> Traced:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .accelerator.bursts import in_bursts
 from .compat import Target, as_function, avals_of, contains, equations, without_dead_code
 
 _LONGEST_NATIVE, _LONGEST_IN_LANES = 2**17, 64  # states
@@ -57,8 +58,14 @@ def run(job: Job, target: Target, operands: Sequence[Array], batched: Any) -> li
         with contextlib.suppress(runtime.Unsupported):
             lanes = runtime.lanes_for(members, types) if job.size <= _LONGEST_IN_LANES else 1
             return runtime.call(traced(lanes), operands, flags, lanes, target)
+
+    def on_xla(lanes: int) -> Callable:
+        if target.cpu or not job.tuned or traced(lanes).effects:
+            return as_function(traced(lanes))
+        return in_bursts(traced(lanes), gathers=not target.partitioned)
+
     if not batched:
-        return as_function(traced(1))(*operands)
+        return on_xla(1)(*operands)
 
     most = max((_CPU_BLOCK if target.cpu else _ACCELERATOR_BLOCK) // job.size, 1)
     safe = math.inf
@@ -67,7 +74,7 @@ def run(job: Job, target: Target, operands: Sequence[Array], batched: Any) -> li
     if target.partitioned and members <= safe:  # blocks would cut across the partition
         most = members
     lanes = _block_size(members, min(most, safe))
-    return _in_blocks(as_function(traced(lanes)), lanes, operands, flags)
+    return _in_blocks(on_xla(lanes), lanes, operands, flags)
 
 
 def _block_size(members: int, most: Any) -> int:

@@ -20,6 +20,7 @@ from .compat import (
     apply_equation,
     as_function,
     evaluate,
+    is_read,
     pruned,
     with_constants_as_arguments,
 )
@@ -75,8 +76,7 @@ class Traced:
 
 def reads(jaxpr: Jaxpr, place: int) -> bool:
     """Whether the argument at `place`, counted from the end, is used."""
-    atoms = itertools.chain(jaxpr.outvars, *(equation.invars for equation in jaxpr.eqns))
-    return any(atom is jaxpr.invars[place] for atom in atoms)
+    return is_read(jaxpr, jaxpr.invars[place])
 
 
 def trace(function: Callable, *examples: Any) -> Traced:

@@ -33,7 +33,7 @@ def expand(jaxpr: Any, in_lanes: bool) -> Graph:
 
     Its results have ("out", place). The parts of a complex array take two places.
     """
-    make, places = _Expander(jaxpr, in_lanes), {"in": itertools.count(), "out": itertools.count()}
+    make, places = Expander(jaxpr, in_lanes), {"in": itertools.count(), "out": itertools.count()}
 
     def external(side: str, aval: Any) -> list[Buffer]:
         dtype, size, count = real_dtype(aval.dtype), aval.size, 1 + (aval.dtype.kind == "c")
@@ -55,7 +55,7 @@ def expand(jaxpr: Any, in_lanes: bool) -> Graph:
     return make.graph
 
 
-class _Expander(Arrays):
+class Expander(Arrays):
     def __init__(self, jaxpr: Any, in_lanes: bool) -> None:
         super().__init__(in_lanes)
         self._uses: dict = {}
