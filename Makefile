@@ -8,7 +8,7 @@ PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 # Without bytecode, each notebook and subprocess of the tests would compile JAX's source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint docs bench notebooks
+.PHONY: demo test test-all lint docs bench gpu notebooks
 
 demo: $(VENV)/.required
 	$(BIN)/python -m qojax
@@ -30,6 +30,9 @@ docs: $(VENV)/.dev
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks
+
+# JAX has to find the GPU: make gpu PINS="'jax[cuda12]'" on the first call, or use your own VENV.
+gpu: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.devices
 
 # Runs the notebooks in full and stores their outputs.

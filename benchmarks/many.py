@@ -24,7 +24,7 @@ def _workload(
     dt: float,
     gradient: bool = False,
     steps: int = 100,
-    projection: qojax.Projection | None = None,
+    default: bool = True,
 ) -> Workload:
     def ours(y0: jax.Array, args: Any, **options: Any) -> jax.Array:
         options = {"conserve": held, "dt": dt, "throw": False} | options
@@ -36,7 +36,8 @@ def _workload(
 
     theirs = partial(rivals.diffrax_fixed, System(p.f, held, p.args, dt), steps)
     adjoint = diffrax.RecursiveCheckpointAdjoint(steps + 1) if gradient else diffrax.ForwardMode()
-    solves = {"qojax": partial(ours, projection=projection)}
+    solves: dict[str, Callable] = {"qojax": ours} if default else {}
+    solves |= {"qojax, Orthogonal": partial(ours, projection=qojax.Orthogonal())}
     solves |= {"Diffrax": theirs(), "Diffrax, tuned": theirs(adjoint=adjoint)}
     inputs = p.y0, jax.tree.map(jnp.asarray, p.args)
     exact = jax.jit(measured(partial(ours, conserve=None, method="Tsit5")))(*inputs)
@@ -45,7 +46,7 @@ def _workload(
         name,
         1,
         [
-            Contender(label, measured(solve), inputs, 0.1, rival=label != "qojax")
+            Contender(label, measured(solve), inputs, 0.1, rival="Diffrax" in label)
             for label, solve in solves.items()
         ],
         error=lambda result: np.max(abs(result - exact)) / np.max(abs(exact)),
@@ -53,11 +54,11 @@ def _workload(
     )
 
 
-def _spins(sites: int, everything: bool = False) -> Workload:
+def _spins(sites: int, everything: bool = False, **options: Any) -> Workload:
     p, name = problems.spin_chain(sites), f"{sites:,} spins"
     if everything:
-        return _workload(f"{name}, with energy and total spin", p, p.conserve, 0.05)
-    return _workload(name, p, p.conserve[:1], 0.05)
+        return _workload(f"{name}, with energy and total spin", p, p.conserve, 0.05, **options)
+    return _workload(name, p, p.conserve[:1], 0.05, **options)
 
 
 def _unitary(gradient: bool) -> Workload:
@@ -75,14 +76,14 @@ def _attitude() -> Workload:
     return _workload("attitude matrix, 5,000 steps", p, p.conserve, 0.05, steps=5000)
 
 
-def _toda(projection: qojax.Projection | None) -> Workload:
-    p, name = fields.toda_lattice(10_000), "10,000 Toda sites" + ", Orthogonal" * bool(projection)
-    return _workload(name, p, p.conserve, 0.1, projection=projection)
+def _toda() -> Workload:
+    p = fields.toda_lattice(10_000)
+    return _workload("10,000 Toda sites", p, p.conserve, 0.1)
 
 
 def run() -> list[dict]:
-    cases: list[Callable] = [_attitude]
-    cases += [partial(_spins, sites) for sites in (256, 16_384, 1_000_000)]
+    cases: list[Callable] = [_attitude, partial(_spins, 256), partial(_spins, 16_384)]
+    cases += [partial(_spins, 1_000_000, default=False)]  # the default takes minutes
     cases += [partial(_spins, 16_384, True), partial(_unitary, False), partial(_unitary, True)]
-    cases += [partial(_chain, 64), partial(_toda, None), partial(_toda, qojax.Orthogonal())]
+    cases += [partial(_chain, 64), _toda]
     return [row for case in cases for row in measure(case(), patience=1)]

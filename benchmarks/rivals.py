@@ -89,9 +89,9 @@ def vmapped(solve: Callable) -> Callable:
     return jax.vmap(solve, (0, None))
 
 
-def on_all_devices(function: Callable) -> Callable:
+def on_all_devices(function: Callable, mesh: Mesh | None = None) -> Callable:
     """`function(y0s, args)` with the members split over the devices."""
-    mesh, rows = Mesh(np.array(jax.devices()), ("members",)), PartitionSpec("members")
+    mesh, rows = mesh or Mesh(np.array(jax.devices()), ("members",)), PartitionSpec("members")
     return jax.shard_map(
         function,
         mesh=mesh,

@@ -12,20 +12,22 @@ from .systems import RIGID_BODY
 from .workloads import ours
 
 
-def bodies(members: int, steps: int, dtype: type = np.float64, **options: Any) -> Workload:
+def bodies(members: int, steps: int, dtype: Any = np.float64) -> Workload:
     y0s, exact = (systems.rigid_bodies(members, t) for t in (0, steps * RIGID_BODY.dt))
     inputs = jnp.asarray(y0s, dtype), RIGID_BODY.args
-    contender = Contender(
-        "qojax", ours(RIGID_BODY, steps, True, **options), inputs, 1e-6 * steps + 1e-4
-    )
+    contender = Contender("qojax", ours(RIGID_BODY, steps, True), inputs, 1e-6 * steps + 1e-4)
     name = f"{members:,} members, {steps:,} steps"
     return Workload(name, members * steps, [contender], lambda y: np.max(np.abs(y - exact)))
 
 
-def grid(cells: int, steps: int, dtype: type = np.float64) -> Workload:
-    """Burgers to t = 0.1 at most, where the pulse is still smooth."""
+def smooth_burgers(cells: int, steps: int) -> tuple[systems.System, np.ndarray]:
+    """The steps end by t = 0.1, well before the shock."""
     system, u0 = systems.burgers_system(cells)
-    system = system._replace(dt=min(system.dt, 0.1 / steps))
+    return system._replace(dt=min(system.dt, 0.1 / steps)), u0
+
+
+def grid(cells: int, steps: int, dtype: Any = np.float64) -> Workload:
+    system, u0 = smooth_burgers(cells, steps)
     exact, tolerance = systems.exact_burgers(cells, steps * system.dt), 200 / cells**2 + 1e-4
     inputs = jnp.asarray(u0, dtype), system.args
     contender = Contender("qojax", ours(system, steps, False), inputs, tolerance)

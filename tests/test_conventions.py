@@ -93,3 +93,69 @@ def test_products_in_an_invariant_have_full_precision_on_a_gpu():
     text = jax.export.export(end, platforms=["cuda"])(jnp.ones(2, np.float32)).mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
+
+
+def test_qojax_s_own_problems_have_full_precision_on_a_gpu():
+    for p in (qojax.problems.attitude(), qojax.problems.propagator(3)):
+        text = (
+            jax.jit(lambda y, p=p: (p.f(0.0, y, p.args), p.invariants(0.0, y)))
+            .lower(p.y0)
+            .as_text()
+        )
+        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+        assert products and all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("jitted", [False, True], ids=["eager", "jit"])
+@pytest.mark.parametrize("spread", [False, True], ids=["one device", "automatic axes"])
+def test_a_batch_stays_where_it_is_committed(jitted, spread):
+    mesh = jax.sharding.Mesh(np.array(jax.devices()[::-1]), "x")
+    y0s = jax.device_put(Y0S, jax.NamedSharding(mesh, jax.P("x")) if spread else jax.devices()[1])
+    ends = lambda y0s: solved(y0s, solve=qojax.solve_batch, dt=0.01, conserve=None).y_final
+    found = (jax.jit(ends) if jitted else ends)(y0s)
+    assert found.sharding.is_equivalent_to(y0s.sharding, 2)
+    assert_allclose(found, exact(Y0S), rtol=1e-8)
+
+
+def test_a_whole_batch_is_exported_for_any_size_and_serialised():
+    event = qojax.Event(lambda t, y, _: y[0], terminal=False)
+    batch = lambda y0s: solved(y0s, solve=qojax.solve_batch, dt=0.01, conserve=None, event=event)
+    shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n, 2"), float)
+    solution = jax.export.deserialize(jax.export.export(jax.jit(batch))(shape).serialize()).call(
+        Y0S
+    )
+    assert_allclose(solution.y_final, exact(Y0S), rtol=1e-8)
+    assert solution.ok.all() and solution.events[0].count.tolist() == [1] * 4
+    assert np.all(solution.stats.steps >= 100)
+
+
+def test_f_sees_numbers_without_jit():
+    seen = []
+
+    def f(t, y, rate):
+        if not isinstance(y, jax.core.Tracer):
+            seen.append(float(t))
+        return -rate * y
+
+    with jax.disable_jit():
+        end = qojax.solve(f, (0, 0.2), 1.0, args=1.0, steps=2).y_final
+    assert end == pytest.approx(np.exp(-0.2), rel=1e-6)
+    assert sorted(set(seen)) == pytest.approx([0, 0.05, 0.1, 0.15, 0.2])
+
+
+_UPGRADES = [f"jax_{name}" for name in ("scan3", "remat3", "custom_jvp3", "enable_custom_prng")]
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="the flags are those of a later JAX")
+@pytest.mark.parametrize("flag", [*_UPGRADES, "jax_custom_vjp3"])
+def test_values_derivatives_and_fits_under_the_flags_of_the_next_jax(flag, request):
+    before = getattr(jax.config, flag)
+    request.addfinalizer(lambda: (jax.config.update(flag, before), jax.clear_caches()))
+    jax.config.update(flag, True)
+    y0, ts = Y0S[0], np.array([0, 0.5, 1])
+    end = lambda a: solved(y0, a, event=lambda t, y, _: y[0], rtol=1e-9).t_final
+    quarter = np.arctan2(*y0)  # the angle that is left
+    assert_allclose(jax.value_and_grad(end)(1.0), (quarter, -quarter), rtol=1e-6)
+    data = np.array([exact(y0, t) for t in ts])
+    options = {"y0": y0, "args": 0.8, "conserve": squared_norm, "dt": 0.01}
+    assert_allclose(qojax.fit(turning, ts, data, **options).args, 1, rtol=1e-7)

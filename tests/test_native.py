@@ -233,12 +233,14 @@ def test_the_persistent_cache_serves_a_new_process(tmp_path):
     assert float(first[0]) == pytest.approx(np.exp(-1))
 
 
-def test_ctrl_c_stops_a_long_batch():
+@pytest.mark.parametrize("progress", [False, True], ids=["native", "with a bar"])
+def test_ctrl_c_stops_a_long_batch(progress):
     program = """
         import os, signal, threading
         signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
         f = lambda t, y, _: jax.numpy.sin(y[::-1] + t)
-        solve = lambda n: qojax.solve_batch(f, (0, 1), jax.numpy.ones((4096, 2)), steps=n).ok.all()
+        y0s, bar = jax.numpy.ones((4096, 2)), os.environ["BAR"] == "True"
+        solve = lambda n: qojax.solve_batch(f, (0, 1), y0s, steps=n, progress=bar).ok.all()
         solve(2)
         threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
         try:
@@ -246,8 +248,9 @@ def test_ctrl_c_stops_a_long_batch():
         except KeyboardInterrupt:
             print("stopped", solve(2))
     """
-    with _run(program, JAX_ENABLE_X64="1") as process:
+    with _run(program, JAX_ENABLE_X64="1", BAR=str(progress)) as process:
         try:
             assert process.communicate(timeout=120)[0].split() == ["stopped", "True"]
+            assert process.returncode == 0
         finally:
             process.send_signal(signal.SIGKILL)

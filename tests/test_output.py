@@ -1,7 +1,5 @@
 """Breaks, dense output, observations, and times of a member's own."""
 
-import pickle
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -59,8 +57,6 @@ def test_dense_output_is_accurate_on_the_manifold_and_differentiable(steps):
     assert_allclose(slopes, [ts[1] * np.cos(ts[1]), np.cos(ts[1])], atol=20 * tolerance)
     with pytest.raises(ValueError, match="`t` is outside"):
         solution.evaluate(5.1)
-    with pytest.raises(TypeError, match="cannot be pickled"):
-        pickle.dumps(solution)
 
 
 def test_a_batch_with_its_own_times_events_observations_and_dense_output():

@@ -1,12 +1,14 @@
 """What was pickled with a release still loads and works."""
 
+import copy
 import pickle
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from systems import circle, rotate
+from systems import circle, repeat, rotate
 
 import qojax
 
@@ -47,3 +49,41 @@ def test_pickles_of_7d019b9():
     ]
     assert stored["strategies"][1:3] == [qojax.Orthogonal(), qojax.Directional([0, 1, 0, 0])]
     assert isinstance(stored["split"], qojax.Split) and not stored["event"].terminal
+
+
+def _spinning(t, y, args):
+    return {"z": 1j * args["rate"] * y["z"]}
+
+
+def _modulus(t, y, args):
+    return abs(y["z"]) ** 2
+
+
+@pytest.mark.parametrize("how", ["eager", "jit and vmap", repeat("solve_batch")])
+def test_a_dense_solution_is_copied_and_pickled(how):
+    rates, times = np.array([1.0, 2.0]), np.array([1e3 + 0.3, 1e3 + 1.7])
+    options = {"conserve": _modulus, "dense": True, "dt": 0.02}
+
+    def solve(rate, solve=qojax.solve, z=1 + 0j, **more):
+        args = {"rate": rate, "name": "spin"}
+        return solve(_spinning, (1e3, 1e3 + 2), {"z": z}, args=args, **options, **more)
+
+    if how == "eager":
+        solution = solve(rates := 1.5, event=qojax.Event(lambda t, y, _: y["z"].real, 0, False))
+    elif how == "solve_batch":
+        solution = solve(
+            rates, qojax.solve_batch, np.ones(2, complex), args_axes={"rate": 0, "name": None}
+        )
+    else:
+        solution = jax.jit(jax.vmap(solve))(rates)
+    expected = solution.evaluate(times)["z"]
+    assert_allclose(expected, np.exp(1j * np.multiply.outer(rates, times - 1e3)), atol=1e-6)
+    twice = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(solution))))
+    for other in (copy.deepcopy(solution), twice):
+        assert_allclose(other.evaluate(times)["z"], expected, rtol=0, atol=1e-14)
+
+
+def test_a_dense_solution_cannot_store_traced_values_that_f_closed_over():
+    solve = lambda a: qojax.solve(lambda t, y, _: a * y, (0, 1), 1.0, dense=True, steps=2)
+    with pytest.raises(TypeError, match="Pass those in `args`"):
+        pickle.dumps(jax.jit(solve)(1.0))

@@ -9,7 +9,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from .._backend.cache import call_compiled
 from .._backend.compat import explicit_mesh
@@ -25,7 +25,6 @@ from .solution import Solution
 from .solve import solve
 
 _AXIS = "qojax_members"
-_OTHER_FUNCTIONS = "conserve", "dissipate", "event", "observe"
 
 
 class _Batch(eqx.Module):
@@ -33,7 +32,7 @@ class _Batch(eqx.Module):
     y0s: Any
     own: list  # the parameters with a row for each member
     times: dict  # the fields of the request's timing that have one
-    mesh: Mesh | None = eqx.field(static=True)
+    mesh: Mesh | AbstractMesh | None = eqx.field(static=True)
 
 
 @own_conventions()
@@ -55,18 +54,20 @@ def solve_batch(
     Args:
         t_span: each end, and `save_at` too, may have a leading axis of members.
         args_axes: `vmap`'s `in_axes` for `args`; by default all members share them.
-        devices: the devices, or a mesh, to spread the members over; by default all local ones.
+        devices: the devices, or a mesh, to spread the members over; by default those that
+            `y0s` is on, or all local ones if an eager call is free to choose.
         throw: raise if any member fails.
         **options: those of `solve`.
     """
     check_option_names(options, solve_batch, keywords(solve))
     y0s = as_state(y0s, "y0s")
     members = batch_size(y0s, "y0s")
-    layout, others = Layout.of(y0s, 1), [options.pop(name, None) for name in _OTHER_FUNCTIONS]
+    given: dict = {"f": f} | {name: options.pop(name, None) for name in ("conserve", "dissipate")}
+    layout, others = Layout.of(y0s, 1), {x: options.pop(x, None) for x in ("event", "observe")}
 
     def traced(integers: type) -> tuple:
-        own, shared = split_args(args, args_axes, members, integers)
-        return *trace_functions(layout, shared, f, *others, own_args=own), jax.tree.leaves(own)
+        given["own_args"], given["args"] = split_args(args, args_axes, members, integers)
+        return *trace_functions(layout, **given, **others), jax.tree.leaves(given["own_args"])
 
     try:  # floats neither wrap nor truncate, but cannot serve as indices
         functions, parameters, own = traced(float)
@@ -77,16 +78,18 @@ def solve_batch(
         return jax.tree.map(_first_row, y0s), [*parameters, *map(_first_row, own)]
 
     t_span, options["save_at"], each = own_times(t_span, options.get("save_at"), members)
-    request = check_request(functions, t_span, first, members, each is not None, own, **options)
+    counted = 1 if jax.export.is_symbolic_dim(members) else members
+    request = check_request(functions, t_span, first, counted, each is not None, own, **options)
     times = {} if each is None else each.for_timing(request.timing)
-    mesh = _mesh(devices, y0s)
+    inputs = jax.tree.leaves((request, y0s, own, parameters))
+    mesh = _mesh(devices, y0s, any(isinstance(x, jax.core.Tracer) for x in inputs))
 
     def attempt(request: Request) -> Solution:
         batch, shared = _placed((_Batch(request, y0s, own, times, mesh), parameters), mesh)
         return call_compiled(_run_batch, batch, shared)
 
     request, solution = until_done(attempt, request)
-    return deliver(solution, request, throw, batch=True)
+    return deliver(solution, request, given, throw, batch=True)
 
 
 def _first_row(rows: Any) -> Any:
@@ -94,26 +97,29 @@ def _first_row(rows: Any) -> Any:
     if (
         isinstance(rows, jax.core.Tracer)
         or not getattr(rows, "is_fully_addressable", True)
-        or not len(rows)
+        or not rows.shape[0]
     ):
         return jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype)
     return np.asarray(rows)[0]
 
 
-def _mesh(devices: Any, y0s: Any) -> Mesh | None:
+def _mesh(devices: Any, y0s: Any, traced: bool) -> Any:
     if isinstance(devices, Mesh):
         devices = list(devices.devices.flat)
     elif isinstance(devices, jax.Device):
         devices = [devices]
     elif devices is None:
         first = jax.tree.leaves(y0s)[0]
-        placed = jax.config.jax_default_device or explicit_mesh(jax.typeof(first))
-        if placed or not jax.sharding.get_abstract_mesh().empty:
+        kind, chosen = jax.typeof(first), jax.config.jax_default_device
+        if chosen or explicit_mesh(kind) or not jax.sharding.get_abstract_mesh().empty:
             return None  # the caller is placing the work
-        spread = not isinstance(first, jax.core.Tracer) and not getattr(
-            first, "is_fully_addressable", True
-        )
-        devices = list(first.sharding.mesh.devices.flat) if spread else jax.local_devices()
+        if traced:  # it runs where its inputs are, and only a mesh shows in their types
+            mesh = kind.sharding.mesh
+            return mesh if mesh.size > 1 else None
+        devices = jax.local_devices()
+        if getattr(first, "committed", False):
+            mesh = getattr(first.sharding, "mesh", None)
+            devices = list(first.devices() if mesh is None else mesh.devices.flat)
         if len(devices) == 1 or len(first) < 2:
             return None
     if (
@@ -127,9 +133,9 @@ def _mesh(devices: Any, y0s: Any) -> Mesh | None:
     return Mesh(np.array(devices), (_AXIS,))
 
 
-def _placed(tree: Any, mesh: Mesh | None) -> Any:
+def _placed(tree: Any, mesh: Any) -> Any:
     """Move arrays that are tied to other devices; `jit` would refuse them."""
-    if mesh is None:
+    if not isinstance(mesh, Mesh):
         return tree
 
     def place(leaf: Any) -> Any:
@@ -149,7 +155,7 @@ def _run_batch(batch: _Batch, shared: list) -> Solution:
         timing = dataclasses.replace(batch.request.timing, **times)
         return run(dataclasses.replace(batch.request, timing=timing), y0, [*shared, *own])
 
-    count = len(jax.tree.leaves(batch.y0s)[0])
+    count = jax.tree.leaves(batch.y0s)[0].shape[0]
     if batch.mesh is None or not count:
         return members(batch.y0s, batch.own, batch.times)
     spare = -count % batch.mesh.size
@@ -157,7 +163,7 @@ def _run_batch(batch: _Batch, shared: list) -> Solution:
     def filled(rows: jax.Array) -> jax.Array:
         return jnp.concatenate([rows, jnp.repeat(rows[-1:], spare, axis=0)]) if spare else rows
 
-    rows = PartitionSpec(_AXIS)
+    rows = PartitionSpec(batch.mesh.axis_names)
     spread = jax.shard_map(members, mesh=batch.mesh, in_specs=rows, out_specs=rows, check_vma=False)
     solution = spread(*jax.tree.map(filled, (batch.y0s, batch.own, batch.times)))
     return jax.tree.map(lambda leaf: leaf[:count], solution) if spare else solution

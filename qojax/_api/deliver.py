@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -13,12 +14,13 @@ from equinox.internal import unvmap_any, unvmap_max
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._inputs.capacity import AMPLE_STEPS
+from .._inputs.capacity import AMPLE_STEPS, USUAL_STEPS
 from .._inputs.choices import refusal
-from .._inputs.limits import MOST_STEPS
+from .._inputs.limits import MOST_STEPS, fits
 from .._inputs.request import Request
 from .._inputs.state import concrete
 from .._status import EXPLANATIONS, SolveError, Status, warn
+from . import progress
 from .solution import EventRecords, Solution, Stats
 
 _PER_STEP = ("correction", "gamma", "angle", "newton_iterations")
@@ -28,7 +30,12 @@ _IN_COMPILED_CODE = (
 )
 
 
-def deliver(solution: Solution, request: Request, throw: bool, batch: bool = False) -> Solution:
+def deliver(
+    solution: Solution, request: Request, given: dict, throw: bool, batch: bool = False
+) -> Solution:
+    """`given` has the functions and `args` as they were passed to `trace_functions`."""
+    if solution.dense is not None:
+        solution = dataclasses.replace(solution, dense=solution.dense.traced_from(request, **given))
     if origin := float(request.timing.origin):
         solution = _counted_from_zero(solution, origin)
     status = concrete(solution.status)
@@ -124,6 +131,8 @@ _MOST_SAVED_BYTES = 2**30
 def until_done(
     attempt: Callable[[Request], Solution], request: Request
 ) -> tuple[Request, Solution]:
+    if request.progress:
+        attempt = partial(progress.until_interrupted, attempt)
     while roomier := _with_more_room(request, solution := attempt(request)):
         request = roomier
     return request, solution
@@ -137,7 +146,10 @@ def _with_more_room(request: Request, solution: Solution) -> Request | None:
     steps = request.keeps_steps and not request.length_given and np.any(status == Status.MAX_STEPS)
     events = not request.max_events_given and np.any(status == Status.MAX_EVENTS)
     kept = solution.ts, solution.ys, solution.events, solution.dense and solution.dense.nodes
-    factor = _MOST_SAVED_BYTES // max(sum(leaf.nbytes for leaf in jax.tree.leaves(kept)), 1)
+    size = max(sum(leaf.nbytes for leaf in jax.tree.leaves(kept)), 1)
+    factor = _MOST_SAVED_BYTES // size
+    if request.length < USUAL_STEPS and not events and fits(4 * size):  # beside what it has
+        factor = max(factor, 2)
     factor = min(factor, 16, AMPLE_STEPS // (max(request.capacities) if events else request.length))
     if factor < 2 or not (steps or events):
         return None

@@ -4,6 +4,10 @@ Each callback sees a whole batch at once and returns a zero, which the caller ad
 orders the calls and keeps them alive without giving the solve side effects.
 """
 
+import contextlib
+import select
+import signal
+import socket
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -22,6 +26,7 @@ class _Bar:
 
     def __init__(self) -> None:
         self._lock, self._bar, self._running = threading.Lock(), None, 0
+        self.interrupted: Callable[[], bool] = bool
 
     def begin(self, members: np.ndarray) -> None:
         from tqdm.auto import tqdm  # importing it can warn, in a notebook
@@ -47,13 +52,37 @@ class _Bar:
         def on_host(values: Any) -> np.ndarray:
             with self._lock:
                 action(np.asarray(values))
-            return np.zeros(np.shape(values), np.int8)
+            return np.full(np.shape(values), action == self.advance and self.interrupted(), np.int8)
 
         zero = jax.ShapeDtypeStruct((), np.int8)
         return jax.pure_callback(on_host, zero, stop_gradient(value), vmap_method="broadcast_all")
 
 
 _BAR = _Bar()
+
+
+def until_interrupted(attempt: Callable[..., Tree], *inputs: Any) -> Tree:
+    """Let Ctrl-C end the loop at its next report. An exception inside a callback can crash XLA."""
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    if signal.getsignal(signal.SIGINT) is not signal.default_int_handler or not on_main_thread:
+        return attempt(*inputs)
+    # Python's handlers wait for the main thread, which waits for XLA. A wakeup socket does not.
+    reader, writer = socket.socketpair()
+    writer.setblocking(False)
+
+    def interrupted() -> bool:
+        ready = select.select([reader], [], [], 0)[0]
+        return bool(ready) and signal.SIGINT in reader.recv(4096, socket.MSG_PEEK)
+
+    with reader, writer, contextlib.ExitStack() as undo:
+        undo.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, lambda *_: None))
+        undo.callback(signal.set_wakeup_fd, signal.set_wakeup_fd(writer.fileno()))
+        undo.callback(setattr, _BAR, "interrupted", bool)
+        _BAR.interrupted = interrupted
+        result = jax.block_until_ready(attempt(*inputs))
+        if interrupted():
+            raise KeyboardInterrupt
+    return result
 
 
 def begin(y0: Array) -> Array:

@@ -24,8 +24,9 @@ from .._projection.step import Stepper
 from .._projection.strategies import needs_no_jacobian, widens
 from .._status import RUNNING, Status
 from . import progress
+from .dense import Dense
 from .plan import choose_plan, prepared, stepper_maker
-from .solution import Dense, EventRecords, Solution, Stats
+from .solution import EventRecords, Solution, Stats
 
 _CLEARLY_HARMFUL = 2.0  # times the harmless length of all corrections together
 

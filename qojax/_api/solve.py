@@ -94,9 +94,8 @@ def solve(
     for leaf in map(concrete, jax.tree.leaves(y0)):
         if leaf is not None and not np.all(np.isfinite(leaf)):
             raise ValueError("`y0` holds NaN or infinity. Give a finite initial state.")
-    functions, parameters = trace_functions(
-        Layout.of(y0), args, f, conserve, dissipate, event, observe
-    )
+    given = {"args": args, "f": f, "conserve": conserve, "dissipate": dissipate}
+    functions, parameters = trace_functions(Layout.of(y0), **given, event=event, observe=observe)
     request = check_request(
         functions,
         t_span,
@@ -120,4 +119,4 @@ def solve(
         tuned=tuned,
     )
     request, solution = until_done(lambda r: call_compiled(run, r, y0, parameters), request)
-    return deliver(solution, request, throw)
+    return deliver(solution, request, given, throw)

@@ -1,5 +1,6 @@
 """Every use of JAX's internals: jaxprs, primitives and their parameters, across its versions."""
 
+import contextlib
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -109,11 +110,21 @@ def source_line(equation: core.JaxprEqn) -> str:
     return source_info_util.summarize(equation.source_info)
 
 
-def is_being_compiled() -> bool:
-    """Return whether the caller is under `jit`, or in the body of one of JAX's loops."""
+def with_plain_scans() -> Any:
+    """Under `jax_scan3` a scan carries mutable references, which no back end here can read."""
+    flag = jax.config._value_holders.get("jax_scan3")
+    return flag(False) if flag is not None else contextlib.nullcontext()  # pyright: ignore
+
+
+def is_being_traced() -> bool:
     with eagerly():
         outside = trace_state()
-    return trace_state() != outside and isinstance(jax.device_put(0), jax.core.Tracer)
+    return trace_state() != outside
+
+
+def is_being_compiled() -> bool:
+    """Return whether the caller is under `jit`, or in the body of one of JAX's loops."""
+    return is_being_traced() and isinstance(jax.device_put(0), jax.core.Tracer)
 
 
 def with_rows(aval: Any, count: int) -> Any:

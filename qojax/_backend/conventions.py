@@ -7,6 +7,8 @@ from typing import Any
 
 import jax
 
+from .compat import with_plain_scans
+
 _MODES = jax.numpy_dtype_promotion, jax.numpy_rank_promotion
 _chosen: ContextVar[list | None] = ContextVar("the user's promotion modes", default=None)
 
@@ -22,7 +24,12 @@ def own_conventions() -> Iterator[None]:
     """Options come from the host, NaN marks unused rows, and a failure is a status."""
     token = _chosen.set(_chosen.get() or [mode.value for mode in _MODES])
     try:
-        with _promotion("standard", "allow"), jax.debug_nans(False), jax.transfer_guard("allow"):
+        with (
+            _promotion("standard", "allow"),
+            jax.debug_nans(False),
+            jax.transfer_guard("allow"),
+            with_plain_scans(),
+        ):
             yield
     finally:
         _chosen.reset(token)

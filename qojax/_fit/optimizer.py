@@ -1,5 +1,6 @@
 """Drive the user's optax optimiser, on `args` and the loss in their own units."""
 
+import inspect
 from collections.abc import Iterator
 from typing import Any
 
@@ -21,7 +22,7 @@ class Driver:
     """The optimiser sees the fitted leaves of `args`, paired with the starts if any are fitted."""
 
     def __init__(self, optimizer: Any, objective: Objective) -> None:
-        self._optimizer = optax.with_extra_args_support(optimizer)
+        self._optimizer = optimizer
         self._model, self._state = objective.problem.model, None
         self._parameters = objective.problem.parameters
         self._with_starts = bool(self._model.starts(objective.free).any())
@@ -69,7 +70,10 @@ class Driver:
                     break
             else:
                 return
-            idle = 0 if trial.value < lowest else idle + 1
+            # A warm-up or an accumulation takes no step, although it has not failed to find one.
+            seen = [x.value for x in self._known.values() if x and np.any(x.x != point.x)]
+            waits = not step.any() and min(seen, default=-np.inf) < point.value
+            idle = 0 if trial.value < lowest else idle + (not waits)
             point, lowest = trial, min(lowest, trial.value)
             yield point
 
@@ -101,8 +105,8 @@ class Driver:
     def _traced_update(self, gradient: Any, state: Any, params: Any, value: Array) -> tuple:
         shapes = jax.eval_shape(lambda: (value, gradient))
 
-        def look_up(params: Any) -> tuple:
-            self._searches = True
+        def look_up(params: Any, searches: bool = True) -> tuple:
+            self._searches |= searches
             return jax.pure_callback(self._look_up, shapes, params)
 
         @jax.custom_jvp
@@ -115,7 +119,21 @@ class Driver:
             return value, jnp.real(optax.tree.vdot(gradient, *tangents)).astype(value.dtype)
 
         extra = {"value": value, "grad": gradient, "value_fn": value_fn}
-        return self._optimizer.update(gradient, state, params, **extra)
+        asked = inspect.signature(self._optimizer.update).parameters
+        if not any(x.kind is x.VAR_KEYWORD for x in asked.values()):
+            extra = {name: x for name, x in extra.items() if name in asked}
+        if "grad_fn" in asked:
+            extra["grad_fn"] = lambda params, *_: look_up(params, searches=False)[1]
+        try:
+            updates, state = self._optimizer.update(gradient, state, params, **extra)
+            return jax.tree.map(lambda x, like: x.reshape(like.shape), updates, params), state
+        except (TypeError, ValueError, AttributeError) as error:
+            raise TypeError(
+                "`optimizer` cannot work with what `fit` has: the parameters, their gradient, "
+                "`value`, `grad`, `value_fn` and `grad_fn`, under `jit`. Choose one that needs no "
+                "Hessian (as sophia does), no gradient for each example (dpsgd) and no parameters "
+                f"of its own (lookahead). The cause: {error}"
+            ) from error
 
     def _tree(self, x: np.ndarray) -> Any:
         fitted, model = self._parameters.only_fitted(x), self._model

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._inputs.state import as_array_if_tabular
+from .._inputs.columns import as_array_if_tabular, as_series_again
 from .._status import warn
 
 Kinds = Sequence[jax.ShapeDtypeStruct]
@@ -92,7 +92,7 @@ class Parameters:
         return self._filled(unpack(self.kinds, flat), jax.tree.leaves(self.given))
 
     def as_given(self, flat: np.ndarray) -> Any:
-        return self._filled(self._as_given(flat), jax.tree.leaves(self.given))
+        return as_series_again(self._filled(self._as_given(flat), jax.tree.leaves(self.given)))
 
     def errors_as_given(self, flat: np.ndarray) -> Any:
         def zero(leaf: Any) -> Any:
@@ -100,7 +100,8 @@ class Parameters:
                 return np.zeros(leaf.shape)
             return 0.0 if eqx.is_array_like(leaf) else leaf
 
-        return self._filled(self._as_given(flat), list(map(zero, jax.tree.leaves(self.given))))
+        others = list(map(zero, jax.tree.leaves(self.given)))
+        return as_series_again(self._filled(self._as_given(flat), others))
 
     def sizes(self, flat: np.ndarray) -> np.ndarray:
         """How large each entry is, or in a long array at least how large they typically are."""

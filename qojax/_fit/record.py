@@ -1,5 +1,7 @@
 """Check the observations, and hold them as one real array."""
 
+import contextlib
+import numbers
 from typing import Any, NamedTuple
 
 import jax
@@ -102,10 +104,27 @@ def _widest(dtype: np.dtype) -> np.dtype:
 
 
 def as_data(tree: Any, name: str) -> Any:
-    def unmasked(leaf: Any) -> Any:
-        return (1.0 * leaf).filled(np.nan) if np.ma.isMaskedArray(leaf) else leaf
+    """Return arrays, with NaN for what is masked, None or a table's missing value."""
 
-    return jax.tree.map(np.asarray, as_arrays(jax.tree.map(unmasked, tree), name))
+    def is_list_with_gaps(node: Any) -> bool:
+        entries = jax.tree.leaves(node, lambda x: type(x) not in (list, tuple))
+        given = [x for x in entries if x is not None]
+        return 0 < len(given) < len(entries) and all(isinstance(x, numbers.Number) for x in given)
+
+    def filled(leaf: Any) -> Any:
+        if np.ma.isMaskedArray(leaf):
+            return (1.0 * leaf).filled(np.nan)
+        if hasattr(leaf, "isna") and np.asarray(leaf).dtype == object:
+            leaf = np.where(leaf.isna(), None, leaf)
+        if type(leaf) in (list, tuple) or getattr(leaf, "dtype", None) == np.dtype(object):
+            with contextlib.suppress(ValueError):
+                return np.array(
+                    np.where(np.equal(leaf, None), np.nan, np.array(leaf, object)).tolist()
+                )
+        return leaf
+
+    tree = jax.tree.map(filled, tree, is_leaf=is_list_with_gaps)
+    return jax.tree.map(np.asarray, as_arrays(tree, name))
 
 
 def _check_shapes(observed: Any, one: Any, leading: tuple[int, ...], source: str) -> None:

@@ -4,14 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend.compat import is_being_compiled
+from .._backend.compat import is_being_compiled, is_being_traced
 from .functions import Functions
 from .limits import MOST_STEPS, check_size, check_step_count
 from .times import Timing, positive_integer
 
 AMPLE_STEPS = 10**7
-# Capacity for saved steps of unknown number, when `max_steps` does not say.
-_SAVED_BYTES, _SAVED_STEPS = 2**28, (1024, 2**17)
+# Capacity for saved steps of unknown number, when `max_steps` does not say. A traced call cannot
+# try again with more, so it has room for the usual number, however large they are.
+_SAVED_BYTES, USUAL_STEPS, _MOST_SAVED = 2**28, 1024, 2**17
 _EVENT_BYTES, _EVENTS = 2**24, (16, 2**14)  # the same for an event's records
 # Saved times need a state each. Past this, `observe` saves the memory by ending steps on them.
 _MOST_BYTES_FOR_OBSERVING = 2**20
@@ -97,5 +98,6 @@ def _most_passes(
     expected = 0 if count is None else min(2 * count + 64, MOST_STEPS)
     if not save_steps:
         return max(AMPLE_STEPS, expected)
-    room = int(np.clip(_SAVED_BYTES // max(slot_bytes, 1), *_SAVED_STEPS))
-    return max(expected, _SAVED_STEPS[0]) if expected else room
+    fitting = _SAVED_BYTES // max(slot_bytes, 1)
+    least = USUAL_STEPS if is_being_traced() else int(np.clip(fitting, 8, USUAL_STEPS))
+    return max(expected or min(fitting, _MOST_SAVED), least)

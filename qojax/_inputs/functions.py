@@ -36,8 +36,9 @@ from .calling import (
     observation,
     real_vector,
 )
+from .columns import as_array_if_tabular, with_arrays_or_labels
 from .members import merge_args
-from .state import Layout, as_array_if_tabular
+from .state import Layout
 
 _INVARIANTS = "conserve", "dissipate"
 _MOST_PIECES = 6
@@ -216,7 +217,9 @@ def trace_functions(
             filled = (next(given) if flag else x for x, flag in zip(leaves, varied, strict=True))
             args = structure.unflatten(filled)
             args = merge_args(own_structure.unflatten(rows), args) if rows else args
-            return _on_flat_state(layout, name, function, args, *rest)
+            return with_arrays_or_labels(
+                lambda args: _on_flat_state(layout, name, function, args, *rest), args
+            )
 
         t, y = _examples(layout)
         traced = {}
@@ -271,6 +274,9 @@ def _on_flat_state(
         precision or ("highest" if name.startswith(_INVARIANTS) else None)
     ):
         result = call(function, name, t, layout.unflatten(y), *shift_and_b, args)
+    if jax.config.jax_disable_jit:  # so that prints and breakpoints see numbers
+        arrays, others = eqx.partition((t, layout.unflatten(y), *shift_and_b, args), eqx.is_array)
+        jax.debug.callback(lambda arrays: function(*eqx.combine(arrays, others)), arrays)
     if name.startswith("f") or name.endswith(".reset"):
         return layout.flatten_result(result, name)
     if name == "observe":

@@ -16,12 +16,16 @@ def check_step_count(count: float, name: str, remedy: str) -> None:
         )
 
 
+def fits(size: int) -> bool:
+    """Whether an array of so many bytes can exist twice, as it must to be rearranged."""
+    return size <= 2**26 or size <= _memory() // 2
+
+
 def check_size(size: int, name: str, contents: str, remedy: str) -> None:
-    """Refuse an array of `size` bytes that cannot exist twice, as it must to be rearranged."""
-    if size > 2**26 and size > (limit := _memory() // 2):
+    if not fits(size):
         raise ValueError(
             f"`{name}` asks for {size / 2**30:,.1f} GiB ({contents}); the limit is "
-            f"{limit / 2**30:,.1f} GiB, half the memory. {remedy}"
+            f"{_memory() / 2**31:,.1f} GiB, half the memory. {remedy}"
         )
 
 

@@ -25,11 +25,6 @@ def concrete(value: Any) -> np.ndarray | None:
     return np.asarray(value)
 
 
-def as_array_if_tabular(leaf: Any) -> Any:
-    """A pandas column as an array. A whole table stays, to be read by column name."""
-    return leaf.to_numpy() if hasattr(leaf, "to_numpy") and not hasattr(leaf, "columns") else leaf
-
-
 def _is_number_list(node: Any) -> bool:
     """A plain, maybe nested, list or tuple of scalars, not all of them JAX's own."""
     if type(node) not in (list, tuple):

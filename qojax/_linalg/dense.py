@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 Linear = Callable[[Array], Array]
 
@@ -113,7 +114,7 @@ class _Iterate(NamedTuple):
 def conjugate_residuals(
     matrix: Callable[[Array], Array],
     right_side: Array,
-    share: Array,
+    share: ArrayLike,
     floors: Array | float = 0,
     most: int = 20_000,
 ) -> tuple[Array, Array]:

@@ -80,6 +80,13 @@ class _Fixed(Controller):
     def is_valid(self) -> Array:
         return super().is_valid() & jnp.isfinite(self.dt) & ((self.dt != 0) | (self.t0 == self.t1))
 
+    def node(self, count: Array) -> Array:
+        """t0 + count dt, with the product rounded even where the compiler would fuse the two.
+
+        A solve and its derivative must agree on which step holds a saved time that is on a node.
+        """
+        return self.t0 + self.direction * abs(count * self.dt)
+
 
 class Grid(_Fixed):
     """Steps between the times t0 + n dt, the last of which ends on t1."""
@@ -90,7 +97,7 @@ class Grid(_Fixed):
         last = index + 1 >= self.count
         elapsed = index.astype(t.dtype) * self.dt
         h = jnp.where(last, (self.t1 - self.t0) - elapsed, self.dt)
-        end = jnp.where(last, self.t1, self.t0 + (index + 1).astype(t.dtype) * self.dt)
+        end = jnp.where(last, self.t1, self.node((index + 1).astype(t.dtype)))
         return Proposal(Interval(self.t0 + elapsed, h, end), last, last)
 
 
@@ -104,7 +111,7 @@ class BrokenGrid(_Fixed):
         reached = abs(t - self.t0) + jnp.minimum(2 * self.round_off(t), size / 2)
         node = stop_gradient(jnp.floor(reached / size) + 1)
         last = node >= self.count
-        end = jnp.where(last, self.t1, self.t0 + node * self.dt)
+        end = jnp.where(last, self.t1, self.node(node))
         return Proposal(Interval(t, end - t, end), last, last)
 
 

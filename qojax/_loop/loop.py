@@ -46,7 +46,7 @@ def iterate(
     independent, and fill the slot of their index.
 
     `report` is a pytree that is called now and then with the state before and after some passes,
-    and returns a zero.
+    and returns 0 to go on.
 
     `feedback` is some arrays that the body closes over, and a function that picks leaves of the
     last state and the records. Derivatives get those leaves in their place.
@@ -131,9 +131,8 @@ def _sweep(
         passes = progress.index // 8 if loop.open_ended else -(-loop.length // _REPORTS)
         stop = progress.index + jnp.clip(passes, 1, _LONGEST_SILENCE)
         after = repeat(make_pass, progress, jnp.minimum(stop, loop.length))
-        return after._replace(
-            index=after.index + report(progress.data[0].state, after.data[0].state)
-        )
+        stopped = unvmap_any(report(progress.data[0].state, after.data[0].state) > 0)
+        return after._replace(index=jnp.where(stopped, loop.length, after.index))
 
     return lax.while_loop(
         lambda p: (p.index < loop.length) & unvmap_any(p.running), reported, progress

@@ -8,7 +8,7 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._backend.conventions import own_conventions
 from .._backend.rewriting import attach_derivative
@@ -72,18 +72,27 @@ def _linearised(problem: tuple, tangent: Any) -> tuple[Array, tuple[Array, Array
 
 
 class _Integers(eqx.Module):
-    """Integers held as floats, because Diffrax fills its buffers with infinity."""
+    """Integers or random keys held as floats, because Diffrax fills its buffers with infinity."""
 
     values: Array
     dtype: Any = eqx.field(static=True)
+    generator: Any = eqx.field(static=True, default=None)  # of a key
 
     @staticmethod
     def wrap(leaf: Array) -> Any:
+        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            words = jax.random.key_data(leaf)
+            halves = lax.bitcast_convert_type(words, jnp.uint16)  # which a float32 holds exactly
+            return _Integers(halves.astype(float), halves.dtype, jax.random.key_impl(leaf))
         signed = jnp.issubdtype(leaf.dtype, jnp.signedinteger)
         return _Integers(leaf.astype(float), leaf.dtype) if signed else leaf
 
     def unwrap(self) -> Array:
-        return self.values.astype(self.dtype)
+        values = self.values.astype(self.dtype)
+        if self.generator is None:
+            return values
+        words = lax.bitcast_convert_type(values, jnp.uint32)
+        return jax.random.wrap_key_data(words, impl=self.generator)
 
 
 # Zero, with the derivative of its argument. A solve that is not differentiated skips that.

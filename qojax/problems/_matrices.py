@@ -7,23 +7,23 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from ._problem import Problem, check_count
+from ._problem import Problem, check_count, product
 
 _FIELD = 1.0, 0.5, 0.8  # along z, across it, and the rate at which that part turns
 
 
 def attitude_rate(t: Array, rotation: Array, args: tuple[Array, Array]) -> Array:
     inertia, momentum = args
-    return jnp.cross(rotation, momentum @ rotation / inertia)
+    return jnp.cross(rotation, product(momentum, rotation) / inertia)
 
 
 def orthogonality(t: Array, rotation: Array, args: tuple[Array, Array]) -> Array:
-    return rotation @ rotation.T
+    return product(rotation, rotation.T)
 
 
 def attitude_energy(t: Array, rotation: Array, args: tuple[Array, Array]) -> Array:
     inertia, momentum = args
-    return jnp.sum((momentum @ rotation) ** 2 / inertia) / 2
+    return jnp.sum(product(momentum, rotation) ** 2 / inertia) / 2
 
 
 def attitude() -> Problem:
@@ -53,11 +53,11 @@ def propagator_rate(t: Array, u: Array, field: tuple[float, float, float]) -> Ar
     along, across, rate = field
     m, raising = (jnp.asarray(x, u.real.dtype) for x in _spin_matrices(len(u)))
     coupling = across / 2 * jnp.exp(-1j * rate * t).astype(u.dtype) * raising
-    return -1j * (along * jnp.diag(m) + coupling + coupling.conj().T) @ u
+    return -1j * product(along * jnp.diag(m) + coupling + coupling.conj().T, u)
 
 
 def unitarity(t: Array, u: Array, field: tuple[float, float, float]) -> Array:
-    return u.conj().T @ u
+    return product(u.conj().T, u)
 
 
 def _propagator_exact(levels: int, t: ArrayLike) -> np.ndarray:

@@ -8,7 +8,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from ._elliptic import sn_cn_dn
-from ._problem import Problem, check_count
+from ._problem import Problem, check_count, product
 
 
 def squared_norm(t: Array, y: Array, args: object) -> Array:
@@ -21,7 +21,7 @@ _MOST_AMPLIFIED = (0.31450944546624356, -0.79481231840449372, 0.5189963267933499
 
 
 def linear_rate(t: Array, y: Array, matrix: Array) -> Array:
-    return matrix @ y
+    return product(matrix, y)
 
 
 def _linear_exact(t: ArrayLike) -> np.ndarray:

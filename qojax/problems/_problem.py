@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -55,6 +56,11 @@ class Problem:
         values = [jnp.ravel(g(t, y, self.args)) for g in (*self.conserve, *self.dissipate)]
         values = [jnp.append(x.real, x.imag) if jnp.iscomplexobj(x) else x for x in values]
         return jnp.concatenate(values) if values else jnp.zeros(0, y.real.dtype)
+
+
+def product(left: Any, right: Any) -> Array:
+    """`left @ right`. By default a GPU rounds the factors of a float32 product to ten bits."""
+    return jnp.matmul(left, right, precision=jax.default_matmul_precision.value or "highest")
 
 
 def check_count(name: str, count: int, least: int) -> None:

@@ -172,7 +172,9 @@ class _Entries(Expander):
                 now = [self._chosen(going, *pair) for pair in zip(new, now, strict=True)]
             else:
                 self.missed |= going
-        return now
+        # XLA may repeat work in several kernels, with other round-off. What a loop decided, as
+        # whether it converged, must be the same for all that follows.
+        return list(map(self.array, lax.optimization_barrier([*map(self.pieces, now)]), now))
 
     def _chosen(self, flag: Node, new: Array, old: Array) -> Array:
         if is_small(new.shape):

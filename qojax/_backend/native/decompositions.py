@@ -36,7 +36,7 @@ def _triangular_factor(a: Array, used: list[bool], pivoting: bool, **_: Any) -> 
         below = jnp.sum((tail / size) ** 2)
         length = jnp.copysign(jnp.sqrt(below + (head / size) ** 2), head) * size
         normal = jnp.where(places == k, 1, tail / (head + length))
-        shares = (1 + head / length) * (columns @ normal)
+        shares = (1 + head / length) * jnp.matmul(columns, normal, precision="highest")
         return jnp.where(below > 0, columns - shares[:, None] * normal, columns)
 
     def factor(a: Array) -> Array:
