@@ -13,6 +13,7 @@ from . import (
     first_call,
     fitting,
     many,
+    mass,
     precision,
     report,
     scaling,
@@ -25,7 +26,7 @@ from .workloads import WORKLOADS
 
 _OTHERS = {
     x.__name__.split(".")[-1]: x
-    for x in (derivatives, first_call, many, events, structured, fitting, scaling)
+    for x in (derivatives, first_call, many, events, structured, mass, fitting, scaling)
 }
 
 

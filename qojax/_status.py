@@ -26,6 +26,11 @@ class Status(enum.IntEnum):
     ENDLESS_EVENTS = 11
     NOT_CONSERVED = 12
     UNRESOLVED_JUMP = 13
+    OUT_OF_DOMAIN = 14
+    LEVEL_NOT_REACHED = 15
+    INCONSISTENT = 16
+    HIGHER_INDEX = 17
+    SINGULAR_MASS = 18
 
 
 # Inside the time loop only.
@@ -89,6 +94,28 @@ EXPLANATIONS = {
         "from both sides, as when dry friction sticks, or it jumps hundreds of times in a step: "
         "smooth the jump, or give `f` the motion along the switch. With fixed steps and "
         "`dense=True`, list the jump under `breaks` or `event`."
+    ),
+    Status.OUT_OF_DOMAIN: (
+        "The solution leaves `domain` here: `f` points out of it, or the start or a reset lies "
+        "outside. Correct `f` or the bounds, or stop at the bound with an `event`. If only the "
+        "error of the steps led there, tighten `rtol` or use a smaller `dt`."
+    ),
+    Status.LEVEL_NOT_REACHED: (
+        "No state near `y0` gives each Invariant its `value`. Check that the values can be met "
+        "together, and start nearer to them, at a state where the gradients are not zero."
+    ),
+    Status.INCONSISTENT: (
+        "The algebraic equations of the singular `mass` have no solution near `y0`. Give a better "
+        "guess of the algebraic variables, or other values of the rest."
+    ),
+    Status.HIGHER_INDEX: (
+        "With this singular `mass` the algebraic equations do not determine the algebraic "
+        "variables: the DAE has an index above 1. Differentiate each such constraint c until they "
+        "do, and hold it and its rates instead, with conserve=[qojax.Invariant(c, value=0), ...]."
+    ),
+    Status.SINGULAR_MASS: (
+        '`mass` could not be inverted. If it is singular, use method="ESDIRK436" and no `solve` '
+        "in a Split. Beyond 1,024 unknowns, give each algebraic equation a row of zeros."
     ),
 }
 

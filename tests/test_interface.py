@@ -12,15 +12,16 @@ METHODS = (
     "ARK324 ARK436 ESDIRK324 ESDIRK436"
 )
 SIGNATURES = {
-    "solve": "f t_span y0 args conserve dissipate method projection dt steps rtol atol max_dt "
+    "solve": "f t_span y0 args conserve dissipate mass domain resume "
+    "method projection dt steps rtol atol max_dt "
     "max_steps save_at observe dense breaks event max_events "
     "checkpoints diagnostics progress tuned throw",
-    "solve_batch": "f t_span y0s args args_axes devices throw options",
+    "solve_batch": "f t_span y0s args args_axes y0_axes devices throw options",
     "fit": "f ts observed args y0 observe sigma absolute_sigma bounds fixed fit_y0 batch segments "
     "optimizer max_iterations tolerance progress options",
-    "Solution": "ts ys t_final y_final status stats events dense",
+    "Solution": "ts ys t_final y_final status stats events dense carried",
     "Event": "function direction terminal reset",
-    "Invariant": "function enforce",
+    "Invariant": "function value enforce",
     "Split": "explicit implicit solve",
     "Tableau": "a b c b_embedded name",
     "AdditiveTableau": "explicit implicit name",
@@ -52,6 +53,6 @@ def test_status_codes():
     names = (
         "SUCCESS EVENT PROJECTION_FAILED NON_FINITE MAX_STEPS STEP_TOO_SMALL STAGE_FAILED "
         "TOO_FEW_STAGES BAD_INPUT ROW_INACCURATE MAX_EVENTS ENDLESS_EVENTS NOT_CONSERVED "
-        "UNRESOLVED_JUMP"
+        "UNRESOLVED_JUMP OUT_OF_DOMAIN LEVEL_NOT_REACHED INCONSISTENT HIGHER_INDEX SINGULAR_MASS"
     )
     assert [(status.value, status.name) for status in qojax.Status] == [*enumerate(names.split())]

@@ -48,13 +48,13 @@ def test_the_structure_is_found_and_its_solve_is_exact(name):
     rate, y0, kind = CASES[name]
     layout = Layout.of(y0)
     functions, parameters = trace_functions(layout, None, lambda t, y, _: rate(y))
-    structure = find_structure(functions, False, np.zeros(()), lambda: (y0, parameters))
+    structure = find_structure(functions, ("implicit",), lambda: (y0, parameters))
     assert structure is None if kind is None else isinstance(structure, kind)
 
     @jax.jit
     def there_and_back(y, b):
         jacobian = jax.linearize(lambda y: layout.flatten(rate(layout.unflatten(y))), y)[1]
-        x = structure.solve(structure.factor(structure.entries(jacobian, y), 0.1), b)
+        x = structure.solve(structure.factor(structure.entries(jacobian, y), 0.1, 1), b)
         return x - 0.1 * jacobian(x)
 
     if structure is not None:
@@ -64,7 +64,7 @@ def test_the_structure_is_found_and_its_solve_is_exact(name):
 
 def found(rate, y0, args=None):
     functions, parameters = trace_functions(Layout.of(y0), args, rate)
-    structure = find_structure(functions, False, np.zeros(()), lambda: (y0, parameters))
+    structure = find_structure(functions, ("implicit",), lambda: (y0, parameters))
     return structure and type(structure)
 
 
@@ -133,7 +133,7 @@ def test_random_couplings_that_are_off_at_the_start(seed):
     rate = lambda t, y, _: SWITCHES[switch](t, y, coupled) - y
     y0 = np.zeros(size, dtype)
     functions, parameters = trace_functions(Layout.of(y0), None, rate)
-    structure = find_structure(functions, False, np.zeros(()), lambda: (y0, parameters))
+    structure = find_structure(functions, ("implicit",), lambda: (y0, parameters))
     if size > 64 and periodic and even and switch != "state":
         assert isinstance(structure, Circulant)
     elif size > 64 and reach <= widest:
@@ -145,7 +145,7 @@ def test_random_couplings_that_are_off_at_the_start(seed):
     @jax.jit
     def there_and_back(y, b, shift):
         jacobian = jax.linearize(lambda y: rate(2.0, y, None), y)[1]
-        x = structure.solve(structure.factor(structure.entries(jacobian, y), shift), b)
+        x = structure.solve(structure.factor(structure.entries(jacobian, y), shift, 1), b)
         return x - shift * jacobian(x)
 
     y, b = random.uniform(4, 5, (2, size)).astype(dtype)

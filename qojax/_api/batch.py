@@ -14,14 +14,15 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from .._backend.cache import call_compiled
 from .._backend.compat import explicit_mesh
 from .._backend.conventions import own_conventions
+from .._inputs.bounds import check_inside
 from .._inputs.calling import Split
 from .._inputs.functions import trace_functions
-from .._inputs.members import batch_size, own_times, split_args
+from .._inputs.members import batch_size, own_times, split_args, with_members
 from .._inputs.request import Request, check_option_names, check_request, keywords
 from .._inputs.state import Layout, as_state
 from .deliver import deliver, until_done
 from .run import run
-from .solution import Solution
+from .solution import Solution, resumed_from
 from .solve import solve
 
 _AXIS = "qojax_members"
@@ -32,6 +33,7 @@ class _Batch(eqx.Module):
     y0s: Any
     own: list  # the parameters with a row for each member
     times: dict  # the fields of the request's timing that have one
+    resumed: tuple | None
     mesh: Mesh | AbstractMesh | None = eqx.field(static=True)
 
 
@@ -43,6 +45,7 @@ def solve_batch(
     *,
     args: Any = None,
     args_axes: Any = None,
+    y0_axes: int | None = 0,
     devices: Sequence[jax.Device] | Mesh | None = None,  # pyright: ignore[reportInvalidTypeForm]
     throw: bool = False,
     **options: Any,
@@ -54,6 +57,7 @@ def solve_batch(
     Args:
         t_span: each end, and `save_at` too, may have a leading axis of members.
         args_axes: `vmap`'s `in_axes` for `args`; by default all members share them.
+        y0_axes: None if `y0s` is one state that all members share.
         devices: the devices, or a mesh, to spread the members over; by default those that
             `y0s` is on, or all local ones if an eager call is free to choose.
         throw: raise if any member fails.
@@ -61,8 +65,11 @@ def solve_batch(
     """
     check_option_names(options, solve_batch, keywords(solve))
     y0s = as_state(y0s, "y0s")
+    y0s = with_members(y0s, y0_axes, args, args_axes, t_span, options.get("save_at"))
     members = batch_size(y0s, "y0s")
-    given: dict = {"f": f} | {name: options.pop(name, None) for name in ("conserve", "dissipate")}
+    resumed = resumed_from(options.pop("resume", None), y0s, members)
+    names = "conserve", "dissipate", "mass", "domain"
+    given: dict = {"f": f} | {name: options.pop(name, None) for name in names}
     layout, others = Layout.of(y0s, 1), {x: options.pop(x, None) for x in ("event", "observe")}
 
     def traced(integers: type) -> tuple:
@@ -74,6 +81,8 @@ def solve_batch(
     except (TypeError, IndexError):
         functions, parameters, own = traced(int)
 
+    check_inside(given["domain"], None, layout)
+
     def first() -> tuple:
         return jax.tree.map(_first_row, y0s), [*parameters, *map(_first_row, own)]
 
@@ -81,11 +90,11 @@ def solve_batch(
     counted = 1 if jax.export.is_symbolic_dim(members) else members
     request = check_request(functions, t_span, first, counted, each is not None, own, **options)
     times = {} if each is None else each.for_timing(request.timing)
-    inputs = jax.tree.leaves((request, y0s, own, parameters))
+    inputs = jax.tree.leaves((request, y0s, own, parameters, resumed))
     mesh = _mesh(devices, y0s, any(isinstance(x, jax.core.Tracer) for x in inputs))
 
     def attempt(request: Request) -> Solution:
-        batch, shared = _placed((_Batch(request, y0s, own, times, mesh), parameters), mesh)
+        batch, shared = _placed((_Batch(request, y0s, own, times, resumed, mesh), parameters), mesh)
         return call_compiled(_run_batch, batch, shared)
 
     request, solution = until_done(attempt, request)
@@ -151,13 +160,14 @@ def _placed(tree: Any, mesh: Any) -> Any:
 
 def _run_batch(batch: _Batch, shared: list) -> Solution:
     @jax.vmap
-    def members(y0: Any, own: list, times: dict) -> Solution:
+    def members(y0: Any, own: list, times: dict, resumed: Any) -> Solution:
         timing = dataclasses.replace(batch.request.timing, **times)
-        return run(dataclasses.replace(batch.request, timing=timing), y0, [*shared, *own])
+        return run(dataclasses.replace(batch.request, timing=timing), y0, [*shared, *own], resumed)
 
     count = jax.tree.leaves(batch.y0s)[0].shape[0]
+    inputs = batch.y0s, batch.own, batch.times, batch.resumed
     if batch.mesh is None or not count:
-        return members(batch.y0s, batch.own, batch.times)
+        return members(*inputs)
     spare = -count % batch.mesh.size
 
     def filled(rows: jax.Array) -> jax.Array:
@@ -165,5 +175,5 @@ def _run_batch(batch: _Batch, shared: list) -> Solution:
 
     rows = PartitionSpec(batch.mesh.axis_names)
     spread = jax.shard_map(members, mesh=batch.mesh, in_specs=rows, out_specs=rows, check_vma=False)
-    solution = spread(*jax.tree.map(filled, (batch.y0s, batch.own, batch.times)))
+    solution = spread(*jax.tree.map(filled, inputs))
     return jax.tree.map(lambda leaf: leaf[:count], solution) if spare else solution

@@ -22,7 +22,7 @@ from .._inputs.state import Layout, as_arrays, concrete
 from .._loop.controllers import time_round_off
 from .._loop.partial_steps import partial_steps
 from .._loop.records import State
-from .plan import stepper_maker
+from .equation import stepper_maker
 
 
 class _Source:

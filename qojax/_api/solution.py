@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -54,11 +55,13 @@ class Solution(eqx.Module):
             fell by themselves), `widened` (steps whose own slopes the default went beyond),
             `orthogonal` (steps by `Orthogonal()`, which may move unlisted linear invariants),
             `overlong` (how many times too long a named strategy's corrections were; 0 if they did
-            no harm), `max_correction` (the longest projection) and `defect` (for each
+            no harm), `moved` (how far `y0` was from the given levels and the constraints),
+            `max_correction` (the longest projection) and `defect` (for each
             invariant, how fast the equation itself changes it; 0 if it is conserved). With
             `diagnostics=True` also `correction`, `gamma`, `angle` and `newton_iterations` per step.
         events: for each event, its `count`, `ts` and `ys`.
         dense: what `evaluate` needs.
+        carried: what `resume` needs.
     """
 
     ts: Array
@@ -69,9 +72,12 @@ class Solution(eqx.Module):
     stats: Stats
     events: tuple[EventRecords, ...] = ()
     dense: Dense | None = None
+    carried: dict[str, Array] = eqx.field(default_factory=dict, repr=False)
 
     def __setstate__(self, state: dict) -> None:
-        vars(self).update({"events": (), "dense": None, **state})  # older pickles lack them
+        vars(self).update(
+            {"events": (), "dense": None, "carried": {}, **state}
+        )  # for older pickles
 
     @property
     def evaluate(self) -> Callable[[Any], Any]:
@@ -98,6 +104,24 @@ class Solution(eqx.Module):
         times = _failure_times(*jax.lax.stop_gradient((self.t_final, self.ts, self.ys)))
         describe = np.vectorize(_describe, otypes=[object])
         return describe(np.asarray(self.status), times).tolist()
+
+
+def resumed_from(earlier: Any, y0: Any, members: Any = None) -> tuple | None:
+    """Its `y_final` and `carried`. One run can also start every member of a batch."""
+    if earlier is None:
+        return None
+    if not isinstance(earlier, Solution):
+        raise TypeError(f"`resume` is a {type(earlier).__name__}. Give an earlier Solution.")
+    parts = earlier.y_final, earlier.carried
+    if members is not None and not np.ndim(earlier.status):
+        parts = jax.tree.map(lambda x: jnp.broadcast_to(x, (members, *x.shape)), parts)
+    theirs, own = (jax.tree.map(np.shape, x) for x in (parts[0], y0))
+    if theirs != own:
+        raise ValueError(
+            f"`resume` ended on a state of shape {theirs}, but this solve starts from {own}. Give "
+            "a solution of the same system; for a batch, use `solve_batch` or `vmap`."
+        )
+    return parts
 
 
 def _register_for_export(kind: type, save: Callable, build: Callable) -> None:

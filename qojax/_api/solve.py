@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from .._backend.cache import call_compiled
 from .._backend.conventions import own_conventions
+from .._inputs.bounds import check_inside
 from .._inputs.calling import Event, Split
 from .._inputs.functions import trace_functions
 from .._inputs.request import check_request, explains_unknown_options
@@ -17,7 +18,7 @@ from .._methods.tableau import AdditiveTableau, Tableau
 from .._projection.strategies import Projection
 from .deliver import deliver, until_done
 from .run import run
-from .solution import Solution
+from .solution import Solution, resumed_from
 
 
 @explains_unknown_options
@@ -30,6 +31,9 @@ def solve(
     args: Any = None,
     conserve: Callable | Sequence[Callable] | None = None,
     dissipate: Callable | Sequence[Callable] | None = None,
+    mass: Any = None,
+    domain: tuple[Any, Any] | None = None,
+    resume: Solution | None = None,
     method: Tableau | AdditiveTableau | str | None = None,
     projection: Projection | None = None,
     dt: ArrayLike | None = None,
@@ -64,6 +68,13 @@ def solve(
             at its value at `t0`. If `f` changes it the solve fails, unless it is an `Invariant`
             with `enforce=True`.
         dissipate: the same form, real; each follows the step's own estimate of its change.
+        mass: a constant M, to solve M y' = f: a dense or sparse matrix, a diagonal shaped like
+            `y0`, or a linear function of `y` or of `(y, args)`. If it is singular, or traced, the
+            default method is ESDIRK436; a singular one gives a DAE, which must have index 1.
+        domain: `(lower, upper)`, each shaped like `y0` or a prefix of it, with None for no bound.
+            No state that is returned, or passed to `f`, lies outside.
+        resume: an earlier `Solution`, whose levels, step size, error history and event signs go
+            on. `y0`, `args` and the span are this call's.
         method: a tableau, or its name in any letter case. By default RK44 for fixed steps, Tsit5
             for adaptive ones (BSRK85 with `dissipate`), and ARK436 for a `Split`.
         projection: the strategy. By default the paper's, widened for several invariants. It keeps
@@ -95,7 +106,10 @@ def solve(
         if leaf is not None and not np.all(np.isfinite(leaf)):
             raise ValueError("`y0` holds NaN or infinity. Give a finite initial state.")
     given = {"args": args, "f": f, "conserve": conserve, "dissipate": dissipate}
+    given |= {name: x for name, x in (("mass", mass), ("domain", domain)) if x is not None}
+    resumed = resumed_from(resume, y0)
     functions, parameters = trace_functions(Layout.of(y0), **given, event=event, observe=observe)
+    check_inside(domain, y0, functions.layout)
     request = check_request(
         functions,
         t_span,
@@ -118,5 +132,7 @@ def solve(
         progress=progress,
         tuned=tuned,
     )
-    request, solution = until_done(lambda r: call_compiled(run, r, y0, parameters), request)
+    request, solution = until_done(
+        lambda r: call_compiled(run, r, y0, parameters, resumed), request
+    )
     return deliver(solution, request, given, throw)

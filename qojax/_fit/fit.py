@@ -33,6 +33,7 @@ _NOT_PASSED_ON = (
     "dense",
     "diagnostics",
     "throw",
+    "resume",
 )
 _REAL = int, float, np.floating
 

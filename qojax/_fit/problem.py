@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._backend.compat import lacks_forward_mode
+from .._inputs.bounds import check_inside
 from .._inputs.calling import check_callable, labelled_events
 from .._inputs.functions import trace_functions
 from .._inputs.request import check_request
@@ -71,6 +72,7 @@ def check_problem(
 
     observed, options = as_data(observed, "observed"), dict(options)
     conserve, dissipate, event = (options.pop(x, None) for x in ("conserve", "dissipate", "event"))
+    equation = {name: options.pop(name, None) for name in ("mass", "domain")}
     if any(one.terminal for _, one in labelled_events(event)):
         raise ValueError(
             "`event` would stop the solve, but a fit needs all of `ts`. Give "
@@ -82,12 +84,14 @@ def check_problem(
 
     def traced(args: Any) -> tuple:
         seen = None if observe is None else observer(observe, eqx.is_array(observed))
-        return trace_functions(state, args, f, conserve, dissipate, event, seen)
+        return trace_functions(state, args, f, conserve, dissipate, event, seen, **equation)
 
     # Before `f` is traced, as a missing `batch` would confuse it.
     record = record_of(state.structure.unflatten(state.leaves), "`y0`") if observe is None else None
     args = parameters.args(parameters.guess)
     functions, arrays = traced(args)
+    for member in range(members):
+        check_inside(equation["domain"], jax.tree.map(lambda x: x[member], y0), state)  # noqa: B023
     record = record or record_of(functions.observation, "the result of `observe`")
     fitted = {id(x) for x, own in zip(jax.tree.leaves(args), parameters.fitted, strict=True) if own}
     others, retrace = [None if id(x) in fitted else x for x in arrays], None

@@ -4,6 +4,7 @@ import inspect
 import numbers
 import traceback
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -14,7 +15,7 @@ from jax import Array
 
 from .._backend.conventions import users_conventions
 from .._status import is_library_file, warn
-from .state import joined
+from .state import as_arrays, concrete, joined
 
 _NEEDS_A_VALUE = (
     jax.errors.TracerArrayConversionError,
@@ -144,7 +145,8 @@ class Split(eqx.Module):
         implicit: the stiff part. JAX must be able to differentiate it in forward mode.
         solve: optional `solve(t, y, shift, b, args)`, returning x with x - shift * J x = b, where J
             is the Jacobian of `implicit` at (t, y). It must be linear in `b`. It may be
-            approximate, as long as repeating it on the remainder converges. Without it, a J that
+            approximate, as long as repeating it on the remainder converges. With `mass`, M x takes
+            the place of x. Without a `solve`, a J that
             is diagonal, circulant or banded is solved as such; any other by a dense LU up to
             1,024 real numbers, and by a Krylov method beyond.
     """
@@ -167,12 +169,15 @@ class Invariant(eqx.Module):
 
     Attributes:
         function: `G(t, y, args)`, as for `conserve`.
+        value: the level to hold, in place of the value at `y0`; a number, or shaped like G. It may
+            be traced. A start or a reset that is off it is moved there by the shortest way.
         enforce: hold it although `f` does not conserve it, as with a learnt `f`. Each step is then
             a step of `f` and a projection, and tolerances apply to the first alone.
     """
 
     function: Callable
-    enforce: bool = eqx.field(static=True, default=False, kw_only=True)
+    value: Any = None
+    enforce: bool = eqx.field(static=True, default=False)
 
     def __check_init__(self) -> None:
         if self.enforce not in (True, False):
@@ -180,6 +185,43 @@ class Invariant(eqx.Module):
 
     def __call__(self, t: Any, y: Any, args: Any) -> Any:
         return self.function(t, y, args)
+
+
+def above_its_level(invariant: Invariant, name: str) -> Callable:
+    """G minus its `value`."""
+    check_callable(invariant.function, name)
+    value = as_arrays(invariant.value, f"{name}.value")
+    if not all(
+        np.all(np.isfinite(x)) for x in map(concrete, jax.tree.leaves(value)) if x is not None
+    ):
+        raise ValueError(f"`{name}.value` holds NaN or infinity. Give a finite level.")
+
+    def subtracted(level: Any, result: Any) -> Array:
+        result = jnp.asarray(result)
+        kind = result.dtype if result.dtype.kind in "fc" else float
+        # As a vector it stays out of the code, so that another level compiles nothing.
+        level = jnp.asarray(level.ravel(), kind).reshape(level.shape)
+        return result - jnp.broadcast_to(level, result.shape)
+
+    def function(t: Any, y: Any, args: Any) -> Any:
+        result = invariant.function(t, y, args)
+        result = (
+            jnp.asarray(result)
+            if type(result) in (list, tuple) and eqx.is_array(value) and value.ndim
+            else result
+        )
+        try:
+            return jax.tree.map(
+                lambda x, part: jax.tree.map(partial(subtracted, x), part), value, result
+            )
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"`{name}.value` has shape {jax.tree.map(jnp.shape, value)}, but its function "
+                f"returns {jax.tree.map(jnp.shape, result)}. Give a number, or that shape. For a "
+                "level of each member, subtract it from `args` in the function and give value=0."
+            ) from None
+
+    return function
 
 
 class Event(eqx.Module):

@@ -29,6 +29,8 @@ def choose_method(method: Any, functions: Functions, adaptive: bool) -> Method:
         tableau = find_method(method)
     elif functions.has("f.implicit"):
         tableau = ARK436 if functions.has("f.explicit") else ESDIRK436
+    elif functions.rank_of_mass(implicit=True) != "full":
+        tableau = ESDIRK436
     else:
         tableau = (BSRK85 if dissipates else Tsit5) if adaptive else RK44
 
@@ -42,6 +44,12 @@ def choose_method(method: Any, functions: Functions, adaptive: bool) -> Method:
         raise ValueError(
             f"`method` {name} is additive. Give `f` as qojax.Split(explicit=..., implicit=...), "
             "or choose ESDIRK324 or ESDIRK436."
+        )
+    mass = functions.mass
+    if mass and mass.known and mass.rank != functions.rank_of_mass(not tableau.is_explicit):
+        raise ValueError(
+            "`mass` is singular, which needs an implicit `method` and no `solve` in a Split. "
+            "Leave them out, or choose ESDIRK324 or ESDIRK436."
         )
     if dissipates and np.any(tableau.b < 0):
         warn(
@@ -81,7 +89,7 @@ def with_enough_stages(
     if capacity is None or _highest_rank(functions) <= capacity:
         return tableau
     others = []
-    if not (named or functions.has("f.implicit")):
+    if not named and tableau.is_explicit:
         others = [BSRK85] if functions.has("dissipate") else [Tsit5, BSRK85, DOP853]
     methods = [tableau, *(other for other in others if other.stages > tableau.stages)]
     capacities = [strategy.capacity(method) or 0 for method in methods]

@@ -20,15 +20,19 @@ from .._backend.rewriting import with_plain_moduli, with_steep_slopes
 from .._backend.rounding import term_sizes
 from .._backend.switches import held, is_rough
 from .._backend.traced import Together, Traced, keyed, obstacle, pieces, reads, together, trace
-from .._backend.trees import record
+from .._backend.trees import record, stop_gradient
 from .._loop.roots import Trigger
 from .._projection.algorithm import gradients
 from .._projection.invariants import MOST_WITH_JACOBIAN, Invariants, Part, many_invariants
 from .._projection.strategies import Projection, needs_no_jacobian
+from .._stages.domain import Domain
 from .._stages.implicit import SplitField
+from . import bounds
+from . import mass as masses
 from .calling import (
     Invariant,
     Split,
+    above_its_level,
     call,
     check_callable,
     labelled,
@@ -56,6 +60,12 @@ class Functions:
     invariant_count: int = eqx.field(static=True)
     events: tuple[tuple[str, int, int], ...] = eqx.field(static=True)  # name, direction, terminal
     enforced: tuple[str, ...] = eqx.field(static=True)
+    levelled: tuple[str, ...] = eqx.field(static=True)  # these are less their given levels
+    mass: masses.MassFacts | None = eqx.field(static=True)
+
+    def rank_of_mass(self, implicit: bool) -> Any:
+        """The solve checks it."""
+        return self.mass.rank if self.mass and implicit and not self.has("f.solve") else "full"
 
     @property
     def may_stop(self) -> bool:
@@ -92,26 +102,44 @@ class Functions:
         chosen = {name: f for name, f in pairs if name.startswith(kinds)}
         return {name: with_plain_moduli(f.given(parameters)) for name, f in chosen.items()}
 
-    def field(self, parameters: list, implicit: bool) -> Traced | SplitField:
+    def domain(self, parameters: list) -> Domain | None:
+        if (function := self.given(parameters, "domain").get("domain")) is None:
+            return None
+        return Domain(*stop_gradient(function(0.0, jnp.zeros(self.layout.size, self.layout.dtype))))
+
+    def field(self, parameters: list, implicit: bool, confined: bool = True) -> Traced | SplitField:
+        """`f`, without any mass matrix."""
         parts = {name: with_open_switches(f) for name, f in self.given(parameters, "f").items()}
+        if confined and (domain := self.domain(parameters)):
+            t, y = _examples(self.layout)
+            for name, f in parts.items():
+                rest = (jax.ShapeDtypeStruct((), y.dtype), y) if name == "f.solve" else ()
+                stiff = implicit and not rest
+                parts[name] = (domain.mirrored if stiff else domain.confined)(f, t, y, *rest)
         if "f" in parts:
             return SplitField(None, parts["f"], None) if implicit else with_steep_slopes(parts["f"])
         field = SplitField(parts.get("f.explicit"), parts["f.implicit"], parts.get("f.solve"))
         return field if implicit else trace(field, *_examples(self.layout))
 
-    def invariants(self, parameters: list, strategy: Projection) -> Invariants | None:
+    def invariants(
+        self, parameters: list, strategy: Projection, consistent: Callable | None = None
+    ) -> Invariants | None:
+        """In a DAE they are functions of the state `consistent(t, y)`."""
         given, examples = self.given(parameters, _INVARIANTS), _examples(self.layout)
         given = {name: function for name, function in given.items() if function.shapes.size}
         kinds = tuple((self._kind(name), function.shapes.size) for name, function in given.items())
+        facts = kinds, tuple(name in self.levelled for name in given)
+        if domain := self.domain(parameters):
+            given = {name: domain.confined(g, *examples) for name, g in given.items()}
         if self.invariant_count > MOST_WITH_JACOBIAN and needs_no_jacobian(strategy):
             with contextlib.suppress(*_NO_DERIVATIVE):
-                return many_invariants(list(given.values()), kinds, examples)
+                return many_invariants(list(given.values()), facts, examples)
         parts = [
-            _part(piece, name, examples)
+            _part(piece, name, examples, consistent)
             for name, function in given.items()
-            for piece in pieces(function, _MOST_PIECES)
+            for piece in pieces(function, 1 if consistent else _MOST_PIECES)
         ]
-        return Invariants(tuple(parts), kinds) if parts else None
+        return Invariants(tuple(parts), *facts) if parts else None
 
     def _kind(self, name: str) -> str:
         return "enforce" if name in self.enforced else name.partition("[")[0]
@@ -125,7 +153,7 @@ class Functions:
                 some = trace(lambda t, y: function(t, y)[rows], *examples)  # noqa: B023
                 parts.append(_part(some, name, examples))
                 kinds.append((self._kind(name), len(rows)))
-        return Invariants(tuple(parts), tuple(kinds))
+        return Invariants(tuple(parts), tuple(kinds), (False,) * len(kinds))
 
     def triggers(self, parameters: list) -> tuple[Trigger, ...]:
         given, examples = self.given(parameters, "event"), _examples(self.layout)
@@ -177,6 +205,8 @@ def trace_functions(
     event: Any = None,
     observe: Callable | None = None,
     own_args: Any = None,
+    mass: Any = None,
+    domain: Any = None,
 ) -> tuple[Functions, list]:
     """Also the parameters that they take: the arrays of `args`, and then rows of `own_args`.
 
@@ -187,8 +217,12 @@ def trace_functions(
         raise ValueError("`y0` has no entries. Give a state with at least one.")
     named: list = [*labelled(conserve, "conserve"), *labelled(dissipate, "dissipate")]
     enforced = tuple(name for name, g in named if isinstance(g, Invariant) and g.enforce)
-    if any(name.startswith("dissipate") for name in enforced):
-        raise ValueError("`dissipate` has an Invariant with `enforce`. List it under `conserve`.")
+    levelled = tuple(name for name, g in named if isinstance(g, Invariant) and g.value is not None)
+    if any(name.startswith("dissipate") for name in enforced + levelled):
+        raise ValueError(
+            "`dissipate` has an Invariant with `enforce` or a `value`. List it under `conserve`."
+        )
+    named = [(name, above_its_level(g, name) if name in levelled else g) for name, g in named]
     named = [(name, g.function if isinstance(g, Invariant) else g) for name, g in named]
     if isinstance(f, Split):
         named += [*labelled(f.explicit, "f.explicit"), ("f.implicit", f.implicit)]
@@ -196,6 +230,9 @@ def trace_functions(
     elif f is not None or not named:
         named.append(("f", f))
     named += [] if observe is None else [("observe", observe)]
+    named += [] if domain is None else [("domain", bounds.as_function(domain, layout))]
+    times, diagonal = (None, False) if mass is None else masses.as_function(mass, layout)
+    named += labelled(times, "mass")
     events = labelled_events(event)
     for name, one in events:
         named += [(name, one.function), *labelled(one.reset, f"{name}.reset")]
@@ -233,7 +270,9 @@ def trace_functions(
             name for name, f in traced.items() if reads(f.jaxpr, -4 if name == "f.solve" else -2)
         )
         count = sum(f.shapes.size for name, f in traced.items() if name.startswith(_INVARIANTS))
-        facts = tuple(traced), reading, count, conditions, enforced
+        of_mass = traced.get("mass")
+        of_mass = of_mass and masses.examine(of_mass.given([*parameters, *rows]), layout, diagonal)
+        facts = tuple(traced), reading, count, conditions, enforced, levelled, of_mass
         functions = Functions(together(list(traced.values())), layout, *facts)
         return functions, [x if _is_array(x) else np.asarray(x) for x in parameters]
 
@@ -271,13 +310,15 @@ def _on_flat_state(
     # By default a GPU rounds the factors of a float32 product to ten bits, too few for G.
     precision = jax.default_matmul_precision.value
     with jax.default_matmul_precision(
-        precision or ("highest" if name.startswith(_INVARIANTS) else None)
+        precision or ("highest" if name.startswith((*_INVARIANTS, "mass")) else None)
     ):
         result = call(function, name, t, layout.unflatten(y), *shift_and_b, args)
     if jax.config.jax_disable_jit:  # so that prints and breakpoints see numbers
         arrays, others = eqx.partition((t, layout.unflatten(y), *shift_and_b, args), eqx.is_array)
         jax.debug.callback(lambda arrays: function(*eqx.combine(arrays, others)), arrays)
-    if name.startswith("f") or name.endswith(".reset"):
+    if name == "domain":
+        return result
+    if name.startswith(("f", "mass")) or name.endswith(".reset"):
         return layout.flatten_result(result, name)
     if name == "observe":
         return observation(result, layout.dtype)
@@ -297,8 +338,9 @@ def _slopes(function: Traced, examples: tuple) -> Traced:
     return trace(lambda t, y: (jnp.zeros_like(t), jnp.zeros_like(y)), *examples)
 
 
-def _part(function: Traced, name: str, examples: tuple) -> Part:
+def _part(own: Traced, name: str, examples: tuple, inner: Callable | None = None) -> Part:
     """Reverse mode, or forward mode for a function that has only that, such as a loop."""
+    function = own if inner is None else trace(lambda t, y: own(t, inner(t, y)), *examples)
     failure = None
     for jacobian in (jax.jacrev, jax.jacfwd):
         try:
@@ -313,7 +355,7 @@ def _part(function: Traced, name: str, examples: tuple) -> Part:
         except _NO_DERIVATIVE as error:
             failure = failure or error
         else:
-            sizes = trace(partial(term_sizes, function, reverse=reverse), *examples)
+            sizes = trace(partial(term_sizes, own, reverse=reverse), *examples)
             return Part(function, by_y, by_t, sizes, reverse)
     raise TypeError(
         f"JAX cannot differentiate `{name}`, and the projection needs its gradient. "

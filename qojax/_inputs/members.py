@@ -22,7 +22,34 @@ def batch_size(states: Any, name: str) -> int:
     return lengths.pop()[0]
 
 
-def split_args(args: Any, axes: Any, members: int, integers: type) -> tuple[Any, Any]:
+def with_members(y0s: Any, y0_axes: Any, args: Any, axes: Any, t_span: Any, save_at: Any) -> Any:
+    """The states with a leading axis. For one shared state, the other arguments give its length."""
+    if y0_axes is not None:
+        if type(y0_axes) is not int or any(
+            x.ndim <= abs(y0_axes) - (y0_axes < 0) for x in jax.tree.leaves(y0s) if y0_axes
+        ):
+            raise ValueError(
+                f"`y0_axes` is {y0_axes!r}. Give an axis of `y0s`, or None to share one state."
+            )
+        return jax.tree.map(lambda x: jnp.moveaxis(x, y0_axes, 0), y0s) if y0_axes else y0s
+    own = jax.tree.leaves(split_args(args, axes, None, float)[0])
+    ends = t_span if type(t_span) in (tuple, list) else ()
+    times = [(x, 1) for x in ends] + [(save_at, 2)] * (not isinstance(save_at, str | range))
+    own += [x for x, ndim in times if x is not None and jnp.asarray(x).ndim == ndim]
+    if not own:
+        raise ValueError(
+            "With y0_axes=None nothing tells the members apart. Give `args_axes`, or a `t_span` "
+            "or `save_at` with a row for each member."
+        )
+
+    def repeated(x: Any) -> Any:
+        numpy = np if isinstance(x, np.ndarray) else jnp
+        return numpy.broadcast_to(x, (len(own[0]), *x.shape))
+
+    return jax.tree.map(repeated, y0s)
+
+
+def split_args(args: Any, axes: Any, members: int | None, integers: type) -> tuple[Any, Any]:
     """The parts of `args` that have a batch axis, with it moved to the front, and the rest.
 
     Lists of Python integers become arrays of the type `integers`.
@@ -45,7 +72,7 @@ def merge_args(own: Any, shared: Any) -> Any:
     return jax.tree.map(lambda a, b: b if a is None else a, own, shared, is_leaf=_is_none)
 
 
-def _split(part: Any, axis: int | None, members: int, integers: type) -> tuple[Any, Any]:
+def _split(part: Any, axis: int | None, members: int | None, integers: type) -> tuple[Any, Any]:
     if axis is None:
         return None, part
     if isinstance(part, list) or len(jax.tree.leaves(part)) <= 1:
@@ -55,7 +82,7 @@ def _split(part: Any, axis: int | None, members: int, integers: type) -> tuple[A
             part = part.astype(integers)
     own, shared = eqx.partition(part, eqx.is_array_like)
     for shape in map(np.shape, jax.tree.leaves(own)):
-        if not -len(shape) <= axis < len(shape) or shape[axis] != members:
+        if not -len(shape) <= axis < len(shape) or members not in (None, shape[axis]):
             raise ValueError(f"shape {shape} has no axis {axis} of length {members}")
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, axis, 0), own), shared
 

@@ -19,6 +19,7 @@ from .._backend.cache import compiled_for
 from .._backend.compat import eagerly
 from .._backend.structure import FIXED, GENERIC, TANGENT, Value
 from .._backend.traced import trace
+from .._linalg.dense import total
 from .._stages.structures import Banded, Circulant, Diagonal, Structure, View
 from .functions import Functions
 from .state import Layout
@@ -31,16 +32,21 @@ Product = Callable[[np.ndarray], np.ndarray]
 
 
 def find_structure(
-    functions: Functions, additive: bool, t: Any, start: Callable, own: Sequence = ()
+    functions: Functions, parts: tuple[str, ...], start: Callable, own: Sequence = ()
 ) -> Structure | None:
-    """`start()[1]` are the parameters. In a batch, the last have a row in `own` for each member."""
+    """Of the sum of these `parts`: "mass", "implicit" or "explicit".
+
+    `start()[1]` are the parameters. In a batch, the last have a row in `own` for each member.
+    """
     layout = functions.layout
-    if layout.size < _SMALLEST or functions.has("f.solve"):
+    if parts == ("mass",) and functions.mass and functions.mass.diagonal:
+        return Diagonal(View(1, (layout.size,), 1))
+    if layout.size < _SMALLEST:
         return None
     with eagerly(), np.errstate(all="ignore"):
         leaves, tree = jax.tree.flatten((functions, start()[1]))
         values = [*map(_shared, leaves[: len(leaves) - len(own)]), *map(_over_members, own)]
-        compiled = compiled_for(_product, additive, tree, values)
+        compiled = compiled_for(_product, parts, tree, values)
         product = lambda x: np.asarray(compiled(x.astype(layout.dtype)), float)  # noqa: E731
         x = np.random.default_rng(0).uniform(1, 2, layout.size).astype(layout.dtype)
         try:
@@ -69,12 +75,13 @@ def _over_members(rows: Any) -> Value:
     return _shared(jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype))
 
 
-def _product(additive: bool, tree: Any, values: list[Value], x: Array) -> Array:
+def _product(parts: tuple, tree: Any, values: list[Value], x: Array) -> Array:
     def product(leaves: list, t: Array, y: Array, x: Array) -> Array:
         functions, parameters = tree.unflatten(leaves)
-        field = functions.field(parameters, implicit=True)
-        stiff = (field if additive else field.all_implicit(t, y)).implicit
-        return jax.jvp(lambda y: stiff(t, y), (y,), (x,))[1]
+        field = functions.field(parameters, implicit=True, confined=False)
+        terms = vars(field) | functions.given(parameters, "mass")
+        terms = [terms[name] for name in parts if terms.get(name)]
+        return jax.jvp(lambda y: total(term(t, y) for term in terms), (y,), (x,))[1]
 
     t = jax.ShapeDtypeStruct((), jnp.result_type(float), weak_type=True)
     traced = trace(product, [value.array for value in values], t, x, x)

@@ -44,6 +44,7 @@ class Request:
     scale: Any
     tableau: Tableau | AdditiveTableau
     structure: Structure | None = eqx.field(static=True)  # of the implicit part's Jacobian
+    mass_structure: Structure | None = eqx.field(static=True)
     timing: Timing
     checkpoints: int | None = eqx.field(static=True)
     tuned: bool = eqx.field(static=True)
@@ -112,17 +113,20 @@ def check_request(
     )
     span = timing.t0, timing.t1
     tableau = with_enough_stages(tableau, method is not None, projection, functions, span, start)
-    structure = None
-    if not tableau.is_explicit:
-        additive = isinstance(tableau, AdditiveTableau)
-        structure = find_structure(functions, additive, timing.t0, start, own_args)
+    structure, mass_structure, rank = None, None, functions.rank_of_mass(not tableau.is_explicit)
+    if not (tableau.is_explicit or functions.has("f.solve") or rank == "dependent rows"):
+        apart = isinstance(tableau, AdditiveTableau) and rank == "full"  # constraints hold all of f
+        parts = ("mass", "implicit") if apart else ("mass", "implicit", "explicit")
+        structure = find_structure(functions, parts, start, own_args)
+    if functions.mass and rank == "full":
+        mass_structure = find_structure(functions, ("mass",), start, own_args)
 
     relaxed = moves_time(projection) and (dissipates or functions.has("conserve"))
     room = choose_capacity(
         functions,
         timing,
         members,
-        relaxed,
+        relaxed or functions.has("domain"),
         bool(dense),
         bool(diagnostics),
         max_steps,
@@ -139,6 +143,7 @@ def check_request(
         scale=scale,
         tableau=tableau,
         structure=structure,
+        mass_structure=mass_structure,
         timing=timing,
         checkpoints=room.checkpoints,
         tuned=bool(tuned) and os.environ.get("QOJAX_TUNED") != "0",

@@ -126,7 +126,7 @@ def conjugate_residuals(
     precision = jnp.finfo(right_side.dtype)
     size = jnp.max(abs(right_side)) + precision.tiny
     start, floors = right_side * (1 / size), floors * (1 / size)
-    goal = share**2 * squared_norms(start)
+    goal = jnp.square(share) * squared_norms(start)
 
     def iterate(last: _Iterate) -> _Iterate:
         product = matrix(last.residual)

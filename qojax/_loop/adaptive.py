@@ -13,6 +13,7 @@ from .._projection.step import Outcome, Stepper
 from .._stages.explicit import Interval, Stages
 from .._status import Status
 from .controllers import Controller, Proposal, Verdict, time_round_off
+from .resume import Earlier, recalled
 from .survey import overreach
 from .tangent import Tangent, TangentState
 from .tolerance import (
@@ -44,6 +45,9 @@ class Memory(NamedTuple):
     underflow: Underflow | None
     tangent: TangentState | None
 
+    def carried(self) -> dict:
+        return {"step": self[:2], "history": (self.history, self.underflow)}
+
 
 class Adaptive(Controller):
     """Step sizes carry no derivative: gradients are those of the solve on the chosen steps."""
@@ -55,6 +59,7 @@ class Adaptive(Controller):
     longest_given: bool = eqx.field(static=True)  # by `max_dt`; otherwise it is a precaution
     gives_up: bool = eqx.field(static=True)  # on a function that is not conserved
     shortest: Array  # that a step need be to find a switch
+    earlier: Earlier | None
     tangent: Tangent | None = None
     guided: bool = eqx.field(static=True, default=False)  # it is differentiated
 
@@ -67,24 +72,24 @@ class Adaptive(Controller):
         return valid if self.first_try is None else valid & (jnp.abs(self.first_try) > 0)
 
     def first_memory(self, stepper: Stepper, y0: Array) -> Memory:
-        size = self.first_try
-        if size is None:
-            size = stop_gradient(self)._first_size(*stop_gradient((stepper, y0)))
-        forced = jnp.zeros((), int) if self.gives_up and stepper.conserves else None
-        history, underflow = None, None
+        own, stepper, y0 = stop_gradient((self, stepper, y0))
+
+        def first_step() -> tuple[Array, Array]:
+            size = own._first_size(stepper, y0) if own.first_try is None else own.first_try
+            return abs(size), jnp.zeros((), y0.dtype)
+
+        def first_history() -> tuple[History, Underflow]:
+            feeding = first_feeding(stepper.field, own.t0, y0, own.tolerance.span)
+            return History.starting_at(y0, feeding), Underflow.none(y0)
+
+        least = 16 * jnp.finfo(self.t0.dtype).eps * abs(own.t0)
+        step = recalled(own.earlier, "step", first_step, lambda stored: stored[0] > least)
+        history = None, None
         if self.tolerance.atol is None:
-            start = stop_gradient((stepper.field, self.t0, y0, self.tolerance.span))
-            history, underflow = History.starting_at(y0, first_feeding(*start)), Underflow.none(y0)
+            history = recalled(own.earlier, "history", first_history, lambda _: own.earlier.same)  # pyright: ignore
+        forced = jnp.zeros((), int) if self.gives_up and stepper.conserves else None
         tangent = None if self.tangent is None else self.tangent.first_state()
-        return Memory(
-            abs(size),
-            jnp.zeros((), y0.dtype),
-            jnp.array(False),
-            forced,
-            history,
-            underflow,
-            tangent,
-        )
+        return Memory(*step, jnp.array(False), forced, *history, tangent)
 
     def propose(self, index: Array, t: Array, memory: Memory) -> Proposal:
         size, stretched = memory.size, 1.01 * memory.size
@@ -104,7 +109,7 @@ class Adaptive(Controller):
         sound = outcome.status == Status.SUCCESS.value
         beside, tangent = nudged(stages, self.tolerance.rtol), None
         allowed = self.tolerance.of_size(jnp.maximum(abs(stages.start), abs(stages.y)))
-        reach = overreach(stepper.field, stages, self.shortest)
+        reach = overreach(getattr(stepper.field, "forces", stepper.field), stages, self.shortest)
         history, underflow, settled, regrown = None, None, False, False
         if memory.history is not None and memory.underflow is not None:
             noise, regrown, underflow = memory.underflow.probe(
@@ -137,12 +142,13 @@ class Adaptive(Controller):
         factor = jnp.minimum(factor, jnp.where(memory.retrying, 1, _GROW))
         # Rounding to the grid of times must not undo the shrinking.
         size = factor * jnp.minimum(jnp.abs(stages.end - stages.t), memory.size)
-        if cut is not None:
-            size, log_error = select(cut & accepted, memory[:2], (size, log_error))
+        # The end of the span says nothing either, to a solve that resumes this one.
+        cut = (stages.end == self.t1) | (cut is not None and cut)
+        size, log_error = select(cut & accepted, memory[:2], (size, log_error))
 
         precision = jnp.finfo(size.dtype)
         stuck = size < 2 * precision.eps * jnp.abs(stages.t) + precision.tiny / precision.eps
-        stuck &= ~accepted | (stages.end != self.t1)
+        stuck = (stuck & (~accepted | (stages.end != self.t1))) | outcome.leaves
         cause = jnp.where(sound, Status.STEP_TOO_SMALL.value, outcome.status)
         status = jnp.where(stuck, cause, Status.SUCCESS.value)
         status = jnp.where(accepted & regrown, Status.NON_FINITE.value, status)

@@ -44,14 +44,19 @@ def arrive(
     step = _Step(stepper, [trigger.function for trigger in triggers], interval, start.y)
     (_, resets, nudge), (t, y) = known.firing, _end(known, step)
     t, y = t + nudge[0], y + nudge[1]
+    y = y if stepper.domain is None else stepper.domain.clipped(y)
     at_event, jumped, levels = State(t, y), jnp.array(False), start.levels
     for trigger, fires in zip(triggers, resets, strict=True):
         if trigger.reset is not None:
             reset, *point = differentiable_if(fires, (trigger.reset, t, y))
             y, jumped = jnp.where(fires, reset(*point), y), jumped | fires
+    if stepper.moves_states and any(trigger.reset for trigger in triggers):
+        own, *point = differentiable_if(jumped, (stepper, t, y))
+        moved = lambda: jnp.where(jumped, own.admissible(*point), y)  # noqa: E731
+        y = lax.cond(unvmap_any(jumped), moved, lambda: y)
     if levels is not None and stepper.manifold is not None:
         invariants, *point = differentiable_if(jumped, (stepper.manifold.invariants, t, y))
-        levels = jnp.where(jumped, invariants.values(*point), levels)
+        levels = jnp.where(jumped, invariants.levels_at(*point), levels)
     return at_event, start._replace(t=t, y=y, levels=levels)
 
 

@@ -115,6 +115,27 @@ class BrokenGrid(_Fixed):
         return Proposal(Interval(t, end - t, end), last, last)
 
 
+class HalvingGrid(BrokenGrid):
+    """A step that ends outside the domain is halved, and the next ones double again."""
+
+    def first_memory(self, stepper: Stepper, y0: Array) -> Array:
+        return jnp.full_like(self.dt, jnp.inf)
+
+    def propose(self, index: Array, t: Array, memory: Array) -> Proposal:
+        whole = super().propose(index, t, None)
+        return whole.of_length(jnp.where(1.01 * memory < abs(whole.interval.h), memory, 0))
+
+    def judge(
+        self, stepper: Stepper, outcome: Outcome, memory: Array, known: Any, cut: Any
+    ) -> Verdict:
+        half = abs(outcome.stages.end - outcome.stages.t) / 2
+        again = (outcome.status == Status.OUT_OF_DOMAIN.value) & ~outcome.leaves
+        again &= half > jnp.finfo(half.dtype).eps * (abs(outcome.stages.t) + abs(self.dt))
+        status = jnp.where(again, Status.SUCCESS.value, outcome.status)
+        accepted = outcome.status == Status.SUCCESS.value
+        return Verdict(accepted, status, jnp.where(again, half, 2 * memory))
+
+
 class Stride(_Fixed):
     """Steps of dt from wherever the last one ended, for strategies that move the time."""
 

@@ -18,6 +18,7 @@ from .._stages.explicit import Stages
 from .._status import Status
 from .controllers import Controller, instant
 from .records import State
+from .resume import Earlier
 from .roots import Bracket, End, Reading, Trigger, between_crossings, first_dip, read, values
 from .survey import natural_time
 
@@ -79,6 +80,17 @@ class EventDetector(eqx.Module):
     capacities: tuple[int, ...] = eqx.field(static=True)  # for each one's records
     # `f` may switch at a root, and then no stage of a step may lie beyond it.
     one_sided: bool = eqx.field(static=True)
+    earlier: Earlier | None
+
+    def carried(self, watch: Watch) -> tuple:
+        return watch.side, watch.on_root, watch.blur, self._so_far(watch.counts)
+
+    def _so_far(self, counts: Array) -> Array:
+        """With those of the solves that this one resumes, since each event last stopped one."""
+        stored = self.earlier and self.earlier.read("events", (counts,) * 4)
+        if stored is None:
+            return counts
+        return counts + stored[3] % np.array([trigger.stops_at or 1 for trigger in self.triggers])
 
     @property
     def resets(self) -> np.ndarray:
@@ -94,7 +106,12 @@ class EventDetector(eqx.Module):
         on_root, zero = abs(start.value) <= _TOGETHER * start.band, jnp.zeros((), y0.dtype)
         side, counts = jnp.where(on_root, 0, jnp.sign(start.value)), jnp.zeros(len(on_root), int)
         no, none, bracket = jnp.array(False), counts > 0, Bracket.blank(side)
-        return Watch(side, on_root, 0 * side, counts, none, none, zero, no, bracket.tries, bracket)
+        signs = side, on_root, 0 * side
+        if self.earlier and (stored := self.earlier.read("events", (*signs, counts))):
+            # Other `args` may have moved a root past the state. That is no crossing.
+            agrees = on_root | (abs(start.value) <= stored[2]) | (stored[0] == side)
+            signs = select(self.earlier.same & agrees, stored[:3], signs)
+        return Watch(*signs, counts, none, none, zero, no, bracket.tries, bracket)
 
     def look(self, stepper: Stepper, outcome: Outcome, accepted: Array, watch: Watch) -> Crossing:
         stages, slope = outcome.stages, _last_slope(stepper, outcome.stages)
@@ -227,7 +244,7 @@ class EventDetector(eqx.Module):
         Those that only record come first, and those that stop come last.
         """
         limits = np.array([trigger.stops_at or -1 for trigger in self.triggers])
-        stops = counts + due == limits
+        stops = self._so_far(counts) + due == limits
         first = jnp.argmin(jnp.where(due, jnp.where(stops, 2, self.resets), 3))
         fired = due & (jnp.arange(len(due)) == first)
         full, ends = fired & (counts >= np.array(self.capacities)), jnp.any(stops)

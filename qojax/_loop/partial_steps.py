@@ -5,15 +5,15 @@ of the method, and is projected like any other step. It leaves the run itself un
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._backend.trees import select, stop_gradient
 from .._projection.problem import Counters
-from .._projection.step import Diagnostics, Stepper
+from .._projection.step import Diagnostics, Outcome, Stepper
 from .._stages.explicit import Interval, Stages
 from .._status import CLOSING, Status
 from .controllers import Controller
@@ -23,6 +23,7 @@ from .records import Run, State
 
 # The estimate of a shorter step may be the larger: by chance, or at a kink in `f`.
 _LARGEST_ROW_ERROR = 30
+_MOST_PIECES = 1000
 
 
 class Partial(NamedTuple):
@@ -49,7 +50,7 @@ def partial_steps(
         whole = Interval(start.t, t - start.t, t, wanted)
         return whole if error is None else whole.open_at_the_end()
 
-    projects = stepper.manifold is not None and stepper.differentiated
+    projects = bool(stepper.manifold or stepper.domain) and stepper.differentiated
     fixed, jobs = (
         stop_gradient((stepper, (starts, ends))) if projects else (stepper, (starts, ends))
     )
@@ -57,7 +58,8 @@ def partial_steps(
 
     def body(index: Array, _: None, info: tuple, job: tuple) -> Advance:
         start, step = job[0], fixed.through(job[0].levels)
-        outcome = step(interval(start, job[1], index < wanted), start.y, info[1])
+        take = lambda at, t: step(interval(at, t, index < wanted), at.y, info[1])  # noqa: E731
+        outcome = take(start, job[1]) if step.domain is None else _in_pieces(take, start, job[1])
         status, notes = outcome.status, outcome.notes
         if error is not None:
             met = stop_gradient(error(stop_gradient(outcome.stages))) <= _LARGEST_ROW_ERROR**2
@@ -72,18 +74,38 @@ def partial_steps(
     info = 0, fixed.first_terms
     _, (status, _), (ys, notes, diagnostics), _ = iterate(body, None, info, loop, wanted > 0, jobs)
 
-    def again(index: Array, _: None, __: None, job: tuple) -> Advance:
+    def again(index: Array, _: Any, __: None, job: tuple) -> Advance:
         """With the roots known, no Newton iteration is differentiated or repeated."""
         start, t, y, notes = job
         sound = ~jnp.isnan(notes.stretch)  # records are floats, and NaN where a step failed
         notes = notes._replace(counters=jax.tree.map(lambda x: x > 0, notes.counters))
-        y = stepper.through(start.levels).replay(interval(start, t, sound), start.y, y, notes)[1]
+        _, new = stepper.through(start.levels).replay(interval(start, t, sound), start.y, y, notes)
+        y = new if stepper.domain is None else stop_gradient(y) + (new - stop_gradient(new))
         return Advance(None, None, sound, index + 1 < wanted, y, index, sound)
 
     if projects:
         jobs = starts, ends, ys, notes
         ys = iterate(again, None, None, loop, wanted > 0, jobs).records
     return Partial(ys, diagnostics, status, jax.tree.map(jnp.nansum, notes.counters))
+
+
+def _in_pieces(take: Callable[[State, Array], Outcome], start: State, end: Array) -> Outcome:
+    """A part of a step may leave the domain although the whole did not. Then it is halved."""
+    take = jax.jit(take)
+
+    def piece(last: tuple) -> tuple:
+        at, h, _, tries, _ = last
+        t = jnp.where(abs(end - at.t) <= abs(h), end, at.t + h)
+        outcome = take(at, t)
+        sound = outcome.status == Status.SUCCESS.value
+        again = (outcome.status == Status.OUT_OF_DOMAIN.value) & (tries < _MOST_PIECES)
+        h = jnp.where(sound, 2 * h, (t - at.t) / 2)
+        at = select(sound, at._replace(t=t, y=outcome.y), at)
+        return at, h, jnp.where(sound, t != end, again), tries + 1, outcome
+
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), take.eval_shape(start, end))
+    first = start, end - start.t, jnp.array(True), 0, blank
+    return lax.while_loop(lambda last: last[2], piece, first)[-1]
 
 
 def close(stepper: Stepper, controller: Controller, run: Run) -> Run:

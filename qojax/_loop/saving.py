@@ -209,7 +209,8 @@ class LandingSaver(TimeSaver):
 
 def has_not_started(run: Run) -> Array:
     status = run.info.status
-    return (status == Status.TOO_FEW_STAGES.value) | (status == Status.BAD_INPUT.value)
+    refused = (status == Status.TOO_FEW_STAGES.value) | (status == Status.BAD_INPUT.value)
+    return refused | (status >= Status.LEVEL_NOT_REACHED.value)
 
 
 def _shared(records: State) -> State:

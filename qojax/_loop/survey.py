@@ -13,29 +13,58 @@ from .._backend.structure import is_affine
 from .._backend.traced import Traced, pieces, reads, trace
 from .._stages.explicit import Field, Stages
 from .._stages.implicit import SplitField
-from .tolerance import NEGLIGIBLE
+from .tolerance import NEGLIGIBLE, first_feeding
 
 # A feature 1% of the span wide holds one of this many equally spaced times.
 LOOKS = 128
-_LONG, _MOST_PIECES = 100, 64
+_LONG, _MOST_PIECES, _DIFFERENCES = 100, 64, 8
 _UNKNOWN = 1e-16  # squared: an entry that starts at zero is expected to reach this share of others
 
 
-def onsets(f: Field, t0: Array, t1: Array, y0: Array, reads_time: bool) -> tuple[Array, Array]:
-    """A negligible size for each entry that starts at zero, and the most that forcing could add."""
+def onsets(f: Field, t0: Array, t1: Array, y0: Array, looks: Any) -> tuple[Array, Array]:
+    """A negligible size for each entry that starts at zero, and the most that forcing could add.
+
+    `f` is read at `looks` times, unless that is None.
+    """
     span, first = abs(t1 - t0).astype(y0.dtype), f(t0, y0)
 
     def strongest(look: Array, so_far: Array) -> Array:
-        forcing = abs(f(t0 + (t1 - t0) * (look + 0.5) / LOOKS, y0) - first)
+        forcing = abs(f(t0 + (t1 - t0) * (look + 0.5) / looks, y0) - first)
         return jnp.where((forcing > so_far) & (forcing < jnp.inf), forcing, so_far)
 
     forcing = jnp.zeros_like(y0)
-    if reads_time:
-        forcing = lax.fori_loop(0, LOOKS, strongest, forcing)
+    if looks is not None:
+        forcing = lax.fori_loop(0, looks, strongest, forcing)
     sizes = jnp.maximum(abs(y0), span / LOOKS * jnp.maximum(forcing, abs(first)))
     least = jnp.min(sizes, where=sizes > 0, initial=jnp.max(sizes))
     expected = jnp.maximum(span / LOOKS * forcing, least * _UNKNOWN * _UNKNOWN)
     return jnp.where(y0 == 0, NEGLIGIBLE * expected, 0), span * jnp.max(forcing + abs(first))
+
+
+def is_smooth_in_time(f: Field, t0: Array, t1: Array, y0: Array, looks: Array, rtol: Any) -> Array:
+    """Whether that many looks show no short feature: their eighth differences are negligible."""
+    y = jnp.where(y0 == 0, 1e-3 * (jnp.max(abs(y0)) + ~jnp.any(y0)), y0)  # a zero could hide one
+    count = jnp.where(looks > 1, looks + _DIFFERENCES, 0)
+
+    def look(index: Array, seen: tuple) -> tuple:
+        value = f(t0 + (t1 - t0) * (index + 0.5) / count, y)
+        differences = jnp.cumsum(jnp.vstack([value, -seen[0]]), axis=0)
+        roughness = jnp.where(index < _DIFFERENCES, 0, jnp.maximum(seen[1], abs(differences[-1])))
+        return differences[:-1], roughness, jnp.maximum(seen[2], abs(value))
+
+    zeros = jnp.zeros_like(y0)
+    start = jnp.stack([zeros] * _DIFFERENCES), zeros, zeros
+    _, roughness, size = lax.fori_loop(0, count, look, start)
+    return jnp.all(roughness <= (rtol + 2**_DIFFERENCES * 4 * jnp.finfo(y0.dtype).eps) * size)
+
+
+def sizes_in_reach(f: Field, t0: Array, t1: Array, y0: Array) -> Array:
+    """For each entry, its size, that which larger ones could give it, or else the least of all."""
+    slope = f(t0, y0)
+    span = jnp.where(jnp.isinf(t1), natural_time(y0, slope), abs(t1 - t0)).astype(y0.dtype)
+    sizes = jnp.where(jnp.any(y0), abs(y0), span / LOOKS * abs(slope))
+    least = jnp.min(sizes, where=sizes > 0, initial=jnp.max(sizes))
+    return jnp.fmax(jnp.maximum(sizes, least), first_feeding(f, t0, y0, span).sizes)
 
 
 def linear_entries(f: Traced | SplitField, t: Array, y: Array) -> np.ndarray:

@@ -99,7 +99,9 @@ def tangent_for(field: Traced | SplitField, y0: Array, varied: Any, y0_varied: b
     constants, structure = jax.tree.flatten(eqx.filter(field, varied))
     direction = structure.unflatten(_direction(x, seed) for seed, x in enumerate(constants, 2))
     parts = jax.tree.leaves(field, is_leaf=lambda part: isinstance(part, Traced))
-    backward_only = any(lacks_forward_mode(part.jaxpr) for part in parts)
+    backward_only = any(
+        lacks_forward_mode(part.jaxpr) for part in parts if isinstance(part, Traced)
+    )
     if backward_only and isinstance(field, SplitField):
         return None
 

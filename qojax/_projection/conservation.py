@@ -5,6 +5,7 @@ so only on the exact solution, so a rate may also pass through zero within the s
 """
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from equinox.internal import unvmap_any
@@ -42,8 +43,17 @@ def possible_error(travel: Array, move: Array, steps: Array, order: int) -> Arra
     return jnp.fmin(share, _MOST_ERROR).astype(travel.dtype) * travel
 
 
+class Past(NamedTuple):
+    """Of the solves that one resumes."""
+
+    lowest: Array
+    highest: Array
+    steps: Array
+    time: Array
+
+
 def defects_of_a_run(
-    invariants: Invariants, f: Field, ts: Array, ys: Array, h: Array, order: int
+    invariants: Invariants, f: Field, ts: Array, ys: Array, h: Array, order: int, past: Past | None
 ) -> Array:
     """Return the largest `defects` at these states of a run with steps of about h.
 
@@ -51,6 +61,10 @@ def defects_of_a_run(
     be tiny, so a false rate cannot pass for the drift of a constraint.
     """
     short, reach = h.astype(ys.dtype) / 4, jnp.max(abs(ys - ys[0]), axis=0)
+    span, steps, is_exact = abs(ts[-1] - ts[0]), 0, True
+    if past is not None:
+        reach = jnp.maximum(reach, past.highest - past.lowest)
+        span, steps, is_exact = span + past.time, past.steps, past.steps == 0
     first = short * f(ts[0], ys[0])
     second = short * f(ts[0] + h / 8, ys[0] + first / 2)
     turn = jnp.max(abs(second - first)) / jnp.max(abs(first)) + jnp.max(abs(first)) / jnp.max(reach)
@@ -59,12 +73,12 @@ def defects_of_a_run(
     def at(point: tuple[Array, Array, Array]) -> Array:
         t, y, is_near = point
         move = h.astype(y.dtype) * (slope := f(t, y))
-        error = possible_error(reach + abs(move), move, (t - ts[0]) / h, order)
+        error = possible_error(reach + abs(move), move, steps + (t - ts[0]) / h, order)
         error, origin = jnp.where(is_near, near, error), select(is_near, (ts[0], ys[0]), (t, y))
-        return defects(invariants, f, (t, y, slope), ts[-1] - ts[0], error, origin)
+        return defects(invariants, f, (t, y, slope), span, error, origin)
 
     points = jnp.append(ts, ts[0] + h / 4), jnp.vstack([ys, ys[0] + second])
-    return lax.map(at, (*points, jnp.arange(len(ts) + 1) == len(ts))).max(0)
+    return lax.map(at, (*points, is_exact & (jnp.arange(len(ts) + 1) == len(ts)))).max(0)
 
 
 def defects(

@@ -44,6 +44,8 @@ class Invariants(eqx.Module):
     parts: tuple[Part, ...]
     # Runs of entries that are to "conserve", "enforce" or "dissipate", with the length of each.
     kinds: tuple[tuple[str, int], ...] = eqx.field(static=True)
+    # For each run, whether it has a given level. That is subtracted, so it is held at zero.
+    given: tuple[bool, ...] = eqx.field(static=True)
     has_jacobian: ClassVar[bool] = True
 
     def of_kind(self, wanted: str) -> np.ndarray:
@@ -52,6 +54,14 @@ class Invariants(eqx.Module):
     @property
     def dissipated(self) -> np.ndarray:
         return self.of_kind("dissipate")
+
+    @property
+    def levelled(self) -> np.ndarray:
+        return np.repeat(self.given, [count for _, count in self.kinds])
+
+    def levels_at(self, t: Array, y: Array) -> Float[Array, " l"]:
+        values = self.values(t, y)
+        return jnp.where(self.levelled, 0, values) if any(self.given) else values
 
     def where_dissipated(self, chosen: Array | float, otherwise: Array) -> Array:
         return jnp.where(self.dissipated, chosen, otherwise) if self.dissipated.any() else otherwise
@@ -131,12 +141,12 @@ def manifold_through(
     fixed, t, t1, y = stop_gradient((invariants, t0, t1, y0))
     finite = jnp.isfinite(y).all() & jnp.isfinite(fixed.values(t, y)).all()
     if not invariants.has_jacobian:
-        levels = type(invariants).values(*differentiable_if(finite, (invariants, t0, y0)))
+        levels = Invariants.levels_at(*differentiable_if(finite, (invariants, t0, y0)))
         none, terms = jnp.zeros(levels.shape, bool), fixed.term_sizes(t, y)
         return Manifold(invariants, levels, terms, none, ~none, jnp.array(0), scale), finite
     gradients = fixed.gradients(t, y)
     smooth = finite & jnp.isfinite(gradients).all()
-    levels = Invariants.values(*differentiable_if(smooth, (invariants, t0, y0)))
+    levels = Invariants.levels_at(*differentiable_if(smooth, (invariants, t0, y0)))
     largest = jnp.max(jnp.abs(gradients), axis=1, keepdims=True)
 
     # A linear function has the same derivatives at an unrelated point.
@@ -190,14 +200,16 @@ class ManyInvariants(Invariants):
         return self.rounding(t, y)
 
 
-def many_invariants(functions: list[Traced], kinds: tuple, examples: tuple) -> Invariants:
+def many_invariants(
+    functions: list[Traced], facts: tuple[tuple, tuple], examples: tuple
+) -> Invariants:
     """It raises what JAX does, unless the functions have both modes of differentiation."""
     function = trace(lambda t, y: jnp.concatenate([f(t, y) for f in functions]), *examples)
 
     def term_sizes(t: Array, y: Array) -> Array:
         return magnitudes(function, (t, y), (jnp.zeros_like(t), abs(y)), rounding=True)
 
-    invariants = ManyInvariants((), kinds, function, trace(term_sizes, *examples))
+    invariants = ManyInvariants((), *facts, function, trace(term_sizes, *examples))
     jax.eval_shape(lambda t, y: invariants.rates(t, y, y), *examples)
     return invariants
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,13 +14,15 @@ from .._backend.traced import Traced
 from .._backend.trees import differentiable_if, select, stop_gradient
 from .._linalg.dense import squared_norms
 from .._methods.tableau import AdditiveTableau, Tableau
+from .._stages.domain import Domain
 from .._stages.explicit import Interval, Stages, explicit_stages, with_extra_slopes
-from .._stages.implicit import SplitField, implicit_stages
-from .._status import Status
+from .._stages.implicit import SplitField, implicit_stages, is_algebraic
+from .._status import RUNNING, Status
 from .derivative import Known, with_derivative
 from .equations import Point
 from .fast import fast_root, has_fast_projection
-from .invariants import Manifold
+from .invariants import Invariants, Manifold
+from .levels import onto_levels
 from .matrix_free import matrix_free_root
 from .probes import allowance, probed_if
 from .problem import Counters, Problem, Root, blank_counters, tried_twice
@@ -65,6 +67,30 @@ def _with_more_slopes(problem: Problem) -> Root:
     return tried_twice(problem, attempt, problem.needs_probes, harmless)
 
 
+def admissible(
+    field: Any,
+    invariants: Invariants | None,
+    scale: Array | None,
+    domain: Domain | None,
+    t: Array,
+    y: Array,
+) -> tuple[Array, Array | None]:
+    """Move a state onto the given levels and the constraints. Also return RUNNING or the fault, or
+    None if there can be none.
+    """
+    checks = [] if domain is None else [(jnp.all(domain.clipped(y) == y), Status.OUT_OF_DOMAIN)]
+    if invariants is not None and any(invariants.given):
+        y, found = onto_levels(invariants, t, y, scale, domain)
+        checks.append((found, Status.LEVEL_NOT_REACHED))
+    if is_algebraic(field):
+        y, found = field.consistent(t, y)
+        checks.append((found, Status.INCONSISTENT))
+    status = None
+    for passed, fault in reversed(checks):
+        status = jnp.where(passed, RUNNING if status is None else status, fault.value)
+    return y, status
+
+
 class Diagnostics(NamedTuple):
     correction: Float[Array, ""]
     gamma: Float[Array, ""]
@@ -89,6 +115,7 @@ class Outcome(NamedTuple):
     diagnostics: Diagnostics
     notes: Notes
     significant: Array | bool = False  # the correction was more than round-off
+    leaves: Array | bool = False  # the domain, however short the step
 
 
 class Stepper(eqx.Module):
@@ -96,6 +123,7 @@ class Stepper(eqx.Module):
     tableau: Tableau | AdditiveTableau
     strategy: Projection
     manifold: Manifold | None
+    domain: Domain | None
     watched: bool = eqx.field(static=True)  # corrections are measured against what is needed
     open_ends: bool = eqx.field(static=True)  # `f` may jump at either end of a step
     adaptive: bool = eqx.field(static=True)
@@ -135,7 +163,33 @@ class Stepper(eqx.Module):
         eps = max(float(jnp.finfo(x.dtype).eps) for x in (interval.t, y))
         return interval.open_at_both_ends(eps) if self.open_ends else interval
 
+    @property
+    def moves_states(self) -> bool:
+        """Whether a state from outside, such as a reset's, has to be made `admissible`."""
+        levelled = self.manifold is not None and any(self.manifold.invariants.given)
+        return levelled or is_algebraic(self.field)
+
+    def admissible(self, t: Array, y: Array) -> Array:
+        """NaN if there is none."""
+        held = (self.manifold.invariants, self.manifold.scale) if self.manifold else (None, None)
+        y, status = admissible(self.field, *held, self.domain, t, y)
+        return jnp.where(status == RUNNING, y, jnp.nan)
+
     def __call__(self, interval: Interval, y: Array, terms: Array | None) -> Outcome:
+        outcome = self._projected(interval, y, terms)
+        if self.domain is None:
+            return outcome
+        domain, (stages, status) = self.domain, (stop_gradient(outcome.stages), outcome.status)
+        unprojected = status == Status.PROJECTION_FAILED.value
+        outside = domain.excluded(stages, jnp.where(unprojected, stages.y, outcome.y))
+        outside &= unprojected | (status == Status.SUCCESS.value)
+        return outcome._replace(
+            y=domain.clipped(outcome.y),
+            status=jnp.where(jnp.any(outside), Status.OUT_OF_DOMAIN.value, status),
+            leaves=jnp.any(outside & domain.is_left(stages)),
+        )
+
+    def _projected(self, interval: Interval, y: Array, terms: Array | None) -> Outcome:
         stages = self._stages(interval, y)
         status = jnp.where(stages.usable, Status.SUCCESS.value, Status.STAGE_FAILED.value)
         finite = jnp.isfinite(jnp.sum(jnp.abs(stages.y)))
@@ -161,7 +215,9 @@ class Stepper(eqx.Module):
         iterations = root.iterations.astype(y.dtype)
         diagnostics = Diagnostics(root.correction, 1 + stretch, root.angle, iterations)
         rest = stop_gradient((disturbance, diagnostics, Notes(stretch, terms, root.counters)))
-        return Outcome(t, result, status, stages, *rest, root.significant)
+        return Outcome(
+            t, self._consistent(interval, t, result), status, stages, *rest, root.significant
+        )
 
     def replay(self, interval: Interval, y: Array, end: Array, notes: Notes) -> tuple[Array, Array]:
         """The time and state after a step that is known to end at `end`, with a derivative."""
@@ -170,7 +226,14 @@ class Stepper(eqx.Module):
             return interval.end, stages.y
         known = stop_gradient(Known(Point(end, notes.stretch), notes.terms, counters))
         y, stretch = with_derivative(known, self._problem(stages))
-        return interval.end + stretch * interval.h if self.moves_time else interval.end, y
+        t = interval.end + stretch * interval.h if self.moves_time else interval.end
+        return t, self._consistent(interval, t, y)
+
+    def _consistent(self, interval: Interval, t: Array, y: Array) -> Array:
+        """A correction leaves the constraints a little. G is that of the state that meets them."""
+        if not (isinstance(self.field, SplitField) and is_algebraic(self.field)):
+            return y
+        return self.field.consistent(self.opened(interval, y).at(1) + (t - interval.end), y)[0]
 
     def _problem(self, stages: Stages) -> Problem:
         assert self.manifold is not None
@@ -181,6 +244,8 @@ class Stepper(eqx.Module):
     def _stages(self, interval: Interval, y: Array) -> Stages:
         interval = self.opened(interval, y)
         if isinstance(self.field, SplitField):
+            if self.open_ends and is_algebraic(self.field):  # the constraints may have jumped
+                y = self.field.consistent(interval.at(0), y)[0]
             return implicit_stages(self.field, self.tableau, interval, y)
         assert isinstance(self.tableau, Tableau)
         return explicit_stages(self.field, self.tableau, interval, y)

@@ -1,4 +1,7 @@
-"""Solve one implicit stage, Y = rest + shift · g(t, Y), and differentiate the solution."""
+"""Solve one implicit stage, Y = rest + shift · g(t, Y), and differentiate the solution.
+
+With a mass matrix the equation is g(t, Y) = 0 instead, and the I in I - shift · J is left out.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -39,8 +42,8 @@ def largest(vector: Array) -> Array:
 
 
 def refine(
+    stage: "Stage",
     jacobian: Linear,
-    shift: Array,
     inverse: Linear,
     b: Array,
     enough: Callable[[Refined], Array],
@@ -55,7 +58,7 @@ def refine(
     def improve(last: Refined) -> Refined:
         update = inverse(last.defect)
         image = jacobian(update)
-        defect = last.defect - (update - shift * image)
+        defect = last.defect - stage.matrix(update, image)
         return Refined(last.x + update, last.image + image, defect, last.passes + 1)
 
     def unfinished(last: Refined) -> Array:
@@ -65,26 +68,26 @@ def refine(
     return lax.while_loop(unfinished, improve, Refined(zero, zero, b, jnp.zeros((), int)))
 
 
-def dense_inverse(jacobian: Linear, shift: Array, like: Array) -> Array:
+def dense_inverse(stage: "Stage", jacobian: Linear) -> Array:
     """(I - shift · J)⁻¹. Multiplying by it is many times faster than XLA's triangular solves."""
-    identity = jnp.eye(len(like), dtype=like.dtype)
-    return jax.vmap(by_lu(jacobian, shift, like), out_axes=1)(identity)
+    identity = jnp.eye(len(stage.rest), dtype=stage.rest.dtype)
+    return jax.vmap(by_lu(stage, jacobian), out_axes=1)(identity)
 
 
-def by_lu(jacobian: Linear, shift: Array, like: Array) -> Linear:
-    identity = jnp.eye(len(like), dtype=like.dtype)
-    matrix = identity - shift * jax.vmap(jacobian, out_axes=1)(identity)
-    if len(like) > _LARGEST_WRITTEN_OUT:
+def by_lu(stage: "Stage", jacobian: Linear) -> Linear:
+    identity = jnp.eye(len(stage.rest), dtype=stage.rest.dtype)
+    matrix = stage.matrix(identity, jax.vmap(jacobian, out_axes=1)(identity))
+    if len(matrix) > _LARGEST_WRITTEN_OUT:
         return partial(lu_solve, lu_factor(matrix))
     inverse = pivoted_inverse(matrix)
     return lambda b: jnp.sum(inverse * b, 1)
 
 
-def by_krylov(jacobian: Linear, shift: Array, b: Array) -> Array:
+def by_krylov(stage: "Stage", jacobian: Linear, b: Array) -> Array:
     """BiCGStab, whose steps are cheap and suit diffusion; GMRES if it fails, as on waves."""
     # Lineax compares shardings too, and `eval_shape` keeps that of a batch spread over devices.
     structure, size = jax.eval_shape(lambda: b), largest(b)
-    operator = lineax.FunctionLinearOperator(lambda x: x - shift * jacobian(x), structure)
+    operator = lineax.FunctionLinearOperator(lambda x: stage.matrix(x, jacobian(x)), structure)
     usable = (size > 0) & (size < jnp.inf)
     unit = jnp.where(usable, b / size, 0)
     solver = lineax.BiCGStab(0, _KRYLOV_TOLERANCE, max_steps=_MOST_BICGSTAB_STEPS)
@@ -93,7 +96,7 @@ def by_krylov(jacobian: Linear, shift: Array, b: Array) -> Array:
 
     def again() -> Array:
         found, _ = gmres(  # JAX's, since Lineax's cannot run under `shard_map`
-            lambda x: x - shift * jacobian(x),
+            lambda x: stage.matrix(x, jacobian(x)),
             jnp.where(failed, unit, 0),
             tol=_KRYLOV_TOLERANCE,
             restart=_GMRES_SIZE,
@@ -121,6 +124,11 @@ class Stage(eqx.Module):
     shift: Array
     rest: Array
     structure: Structure | None = eqx.field(static=True)
+    unit: int = eqx.field(static=True, default=1)  # 0 leaves out I, and `rest` gives only sizes
+
+    def matrix(self, x: Array, image: Array) -> Array:
+        """(I - shift · J) x, given J x."""
+        return x - self.shift * image if self.unit else -self.shift * image
 
     @property
     def dense(self) -> bool:
@@ -136,8 +144,9 @@ class Stage(eqx.Module):
 
     def factor(self, jacobian: Linear) -> Any:
         if self.structure is None:
-            return dense_inverse(jacobian, self.shift, self.rest)
-        return self.structure.factor(self.structure.entries(jacobian, self.rest), self.shift)
+            return dense_inverse(self, jacobian)
+        entries = self.structure.entries(jacobian, self.rest)
+        return self.structure.factor(entries, self.shift, self.unit)
 
     def by_factors(self, factors: Any) -> Linear:
         if self.structure is None:
@@ -159,8 +168,8 @@ class Stage(eqx.Module):
         if self.structure is not None:
             return self.by_factors(self.factor(jacobian))
         if self.dense:
-            return by_lu(jacobian, self.shift, y)
-        return partial(by_krylov, jacobian, self.shift)
+            return by_lu(self, jacobian)
+        return partial(by_krylov, self, jacobian)
 
 
 class Root(NamedTuple):
@@ -225,7 +234,8 @@ def _newton_step(stage: Stage, last: _Progress) -> _Progress:
     y, precision = last.root.y, jnp.finfo(last.move.dtype)
     eps, root_eps, underflow = precision.eps, precision.eps**0.5, precision.tiny / precision.eps
     slope, jacobian = stage.linearise(y)
-    residual = jnp.where(last.stopped, 0, stage.rest + stage.shift * slope - y)
+    residual = stage.rest + stage.shift * slope - y if stage.unit else stage.shift * slope
+    residual = jnp.where(last.stopped, 0, residual)
     if last.memory is None:
         matrix, inverse, fresh = None, stage.inverse(y, jacobian), jnp.array(True)
     else:
@@ -250,7 +260,7 @@ def _newton_step(stage: Stage, last: _Progress) -> _Progress:
         # With no pass at all the stage would be explicit, however stiff its tiny entries are.
         return (forced | exact) & ((found.passes > 0) | (largest(residual) == 0))
 
-    found = refine(jacobian, stage.shift, inverse, residual, enough, stage.most_passes)
+    found = refine(stage, jacobian, inverse, residual, enough, stage.most_passes)
     solved = enough(found)
     close = converged = solved & near(found.x)
     swings = (jnp.sign(found.x) == -jnp.sign(last.move)) & (abs(found.x) > _SWING * abs(last.move))
@@ -310,13 +320,20 @@ def _tangent(root: Root, stage: Stage, d_stage: Stage) -> Root:
         (stage, root.y),
         (d_stage, jnp.where(stiff, 0, carried)),
     )
-    d_slope = -quotient + lax.custom_linear_solve(
-        lambda x: x - stage.shift * jacobian(x),
-        quotient if change is None else quotient + change,
-        lambda _, b: _solve_linear(*stop_gradient((stage, root.y)), b, transposed=False),
-        lambda _, b: _solve_linear(*stop_gradient((stage, root.y)), b, transposed=True),
-    )
+    right = quotient if change is None else quotient + change
+    d_slope = -quotient + solve_linear(stage, root.y, right, jacobian)
     return Root(carried + stage.shift * d_slope, d_slope)
+
+
+def solve_linear(stage: Stage, y: Array, b: Array, jacobian: Linear | None = None) -> Array:
+    """(I - shift · J)⁻¹ b, with derivatives."""
+    product = jacobian or stage.linearise(y)[1]
+    return lax.custom_linear_solve(
+        lambda x: stage.matrix(x, product(x)),
+        b,
+        lambda _, b: _solve_linear(*stop_gradient((stage, y)), b, transposed=False),
+        lambda _, b: _solve_linear(*stop_gradient((stage, y)), b, transposed=True),
+    )
 
 
 def _solve_linear(stage: Stage, y: Array, b: Array, transposed: bool) -> Array:
@@ -334,5 +351,5 @@ def _solve_linear(stage: Stage, y: Array, b: Array, transposed: bool) -> Array:
         bound = 4 * precision.eps * largest(found.x) + precision.tiny / precision.eps
         return largest(found.defect) <= bound
 
-    found = refine(jacobian, stage.shift, inverse, b, enough, stage.most_passes)
+    found = refine(stage, jacobian, inverse, b, enough, stage.most_passes)
     return jnp.where(enough(found), found.x, jnp.nan)

@@ -48,9 +48,9 @@ class Structure(abc.ABC):
     @abc.abstractmethod
     def entries(self, jacobian: Linear, like: Array) -> Array: ...
 
-    def factor(self, entries: Array, shift: Array) -> Any:
-        """Of I - shift · J."""
-        return blocks.invert(blocks.identity(entries) - shift * entries)
+    def factor(self, entries: Array, shift: Array, unit: int) -> Any:
+        """Of unit · I - shift · J."""
+        return blocks.invert(unit * blocks.identity(entries) - shift * entries)
 
     @abc.abstractmethod
     def solve(self, factors: Any, b: Array) -> Array: ...
@@ -123,9 +123,11 @@ class Banded(Structure):
             ]
         )
 
-    def factor(self, entries: Array, shift: Array) -> Any:
+    def factor(self, entries: Array, shift: Array, unit: int) -> Any:
         lower, diagonal, upper = -shift * entries
-        return blocks.factor_tridiagonal(lower, blocks.identity(diagonal) + diagonal, upper)
+        filler = 1 - self._grouped(jnp.ones(self.view.fields * self.view.nodes, entries.dtype))
+        diagonal += blocks.identity(diagonal) * (unit or filler)
+        return blocks.factor_tridiagonal(lower, diagonal, upper)
 
     def solve(self, factors: Any, b: Array) -> Array:
         return self._flat(blocks.solve_tridiagonal(factors, self._grouped(b)))
