@@ -6,6 +6,7 @@ Each solver has the loosest tolerance, by factors of √10, that meets the same 
 import importlib.util
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,19 +20,19 @@ from .measure import Contender, Workload, measure
 
 # The model, the error to meet, `atol` over `rtol`, and the width of the Jacobian's band.
 CASES = {
-    "Robertson's DAE": (mass_fields.robertson, 1e-5, 1e-13, None),
+    "Robertson's DAE": (mass_fields.robertson, 1e-5, np.array([1e-8, 1e-13, 1]), None),
     "transistor amplifier": (mass_fields.amplifier, 1e-5, 1, None),
     "heat, 1,500 elements": (partial(mass_fields.heat, 1500), 1e-7, 1, 1),
     "heat, 15,000 elements": (partial(mass_fields.heat, 15_000), 1e-7, 1, 1),
 }
 
 
-def _ours(model: Model, share: float, rtol: float) -> jax.Array:
+def _ours(model: Model, share: Any, rtol: float) -> jax.Array:
     options = {"mass": model.mass, "method": "ESDIRK436", "rtol": rtol, "atol": share * rtol}
     return qojax.solve(model.f, (0, model.t1), model.y0, throw=False, **options).ys[0]
 
 
-def _ida(model: Model, share: float, band: int | None, rtol: float) -> np.ndarray:
+def _ida(model: Model, share: Any, band: int | None, rtol: float) -> np.ndarray:
     """It calls NumPy for the residual, and finds the Jacobian by differences."""
     from sksundae.ida import IDA
 
