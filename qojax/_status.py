@@ -31,11 +31,13 @@ class Status(enum.IntEnum):
     INCONSISTENT = 16
     HIGHER_INDEX = 17
     SINGULAR_MASS = 18
+    STIFF = 19
 
 
 # Inside the time loop only.
 RUNNING = -1
 CLOSING = -2  # one step remains, which is not relaxed
+SLOW = 127  # an eager call warns that it is stiff, and solves again
 
 EXPLANATIONS = {
     Status.SUCCESS: "The solve reached the end of `t_span`.",
@@ -116,6 +118,11 @@ EXPLANATIONS = {
     Status.SINGULAR_MASS: (
         '`mass` could not be inverted. If it is singular, use method="ESDIRK436" and no `solve` '
         "in a Split. Beyond 1,024 unknowns, give each algebraic equation a row of zeros."
+    ),
+    Status.STIFF: (
+        "The problem is stiff: stability keeps the explicit steps far shorter than accuracy would. "
+        'Use method="ESDIRK436", or give `f` as a qojax.Split. To go on with explicit steps, name '
+        'method="Tsit5" and give enough `max_steps`.'
     ),
 }
 

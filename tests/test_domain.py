@@ -87,7 +87,6 @@ def test_a_front_runs_into_an_empty_grid(method):
     )
     free = qojax.solve(f, (0, 0.3), u0, **options)
     sol = qojax.solve(f, (0, 0.3), u0, domain=(0, 1), save_at=[0.01, 0.1, 0.3], **options)
-    print(free.stats.steps, sol.stats.steps, sol.stats.rejected)
     assert sol.ys.min() >= 0 and sol.ys.max() <= 1
     assert_allclose(sol.ys.sum(1), u0.sum(), rtol=1e-14)
     assert_allclose(sol.y_final, free.y_final, atol=1e-2)

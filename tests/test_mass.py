@@ -10,7 +10,7 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
-from systems import repeats
+from systems import repeat, repeats
 
 import qojax
 from benchmarks import mass_fields as models
@@ -197,3 +197,21 @@ def test_a_traced_singular_mass_with_an_explicit_method():
 def test_mistakes(mass, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         qojax.solve(_linear, (0, 1), Y0, mass=mass, **options)
+
+
+def _switched_on(t, y, a):
+    on = jnp.where(t < a, 0.0, 1.0)
+    return jnp.array([y[1] - y[0] + jnp.where(y[1] > 0.5, 2.0, 0), y[1] - on])
+
+
+def _past_a_threshold(t, y, a):
+    return jnp.array([-y[1], y[1] - jnp.where(y[0] > a, 1.0, 3.0) * y[0]])
+
+
+@pytest.mark.parametrize(
+    "f, a, exact",
+    [(_switched_on, 1.0, -3 * np.exp(-1)), repeat(_past_a_threshold, 0.5, -16 * np.exp(-6))],
+)
+def test_a_constraint_that_jumps_where_no_break_is_listed(f, a, exact):
+    end = lambda a: qojax.solve(f, (0, 2), [1.0, 0], args=a, mass=[1, 0]).y_final[0]
+    assert_allclose(jax.jacfwd(end)(a), exact, rtol=1e-6)

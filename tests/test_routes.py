@@ -108,7 +108,6 @@ def test_the_traced_program_stays_small(options, most):
     whole = jax.make_jaxpr(lambda *x: program.run_loops(own.traced[0], x))(*own.operands)
     distinct = {id(equation): equation for equation in equations(whole)}.values()
     names = [equation.primitive.name for equation in distinct]
-    print("SIZE", len(names))
     assert len(names) < most and names.count("qr") == 1
     lengths = [x.params["length"] for x in distinct if x.primitive.name == "scan"]
     assert (100 in lengths) == ("steps" in options)

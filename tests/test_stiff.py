@@ -17,7 +17,7 @@ from qojax import Split, Status, problems
 from qojax._backend.rewriting import with_steep_slopes
 from qojax._backend.structure import is_affine
 from qojax._backend.traced import trace
-from qojax._stages.stage_solver import by_krylov
+from qojax._stages.stage_solver import Stage, by_krylov
 
 KDV = problems.kdv()
 
@@ -61,7 +61,8 @@ def test_a_batch_of_complex_solitons_with_adaptive_steps():
     assert sol.ok.all()
     assert_allclose(sol.y_final, phases * p.exact(1), rtol=0, atol=2e-6)
     values = jax.vmap(p.invariants, (None, 0))(0.0, sol.y_final)
-    assert np.abs(values - p.invariants(0.0, p.y0)).max() < 1e-14
+    # The energy's terms add up to about 20, and four roundings of them may be left alone.
+    assert np.all(abs(values - p.invariants(0.0, p.y0)) < [1e-14, 80 * np.finfo(float).eps])
 
 
 @pytest.mark.parametrize(
@@ -170,7 +171,7 @@ def test_matrix_free_allen_cahn_front_moves_at_its_exact_speed():
 def test_krylov_solves_of_waves_an_eigenvector_and_zero():
     """BiCGStab breaks down on the last two, and on strong dispersion."""
     wave = lambda u: jnp.roll(u, 1) - jnp.roll(u, -1)
-    solve = jax.jit(lambda shift, b: by_krylov(wave, shift, b))
+    solve = jax.jit(lambda shift, b: by_krylov(Stage(None, None, 0.0, shift, b, None), wave, b))
     rough = np.random.default_rng(0).normal(size=1500)
     for shift, b in [(1.0, rough), (50.0, rough), (1.0, np.ones(1500)), (1.0, np.zeros(1500))]:
         x = solve(shift, b)

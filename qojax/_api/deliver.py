@@ -14,12 +14,13 @@ from equinox.internal import unvmap_any, unvmap_max
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._backend.compat import is_being_traced
 from .._inputs.capacity import AMPLE_STEPS, USUAL_STEPS
 from .._inputs.choices import refusal
 from .._inputs.limits import MOST_STEPS, fits
 from .._inputs.request import Request
 from .._inputs.state import concrete
-from .._status import EXPLANATIONS, SolveError, Status, warn
+from .._status import EXPLANATIONS, SLOW, SolveError, Status, warn
 from . import progress
 from .solution import EventRecords, Solution, Stats
 
@@ -133,9 +134,21 @@ def until_done(
 ) -> tuple[Request, Solution]:
     if request.progress:
         attempt = partial(progress.until_interrupted, attempt)
-    while roomier := _with_more_room(request, solution := attempt(request)):
-        request = roomier
-    return request, solution
+    if request.warns_of_stiffness is not None and not is_being_traced():
+        request = dataclasses.replace(request, warns_of_stiffness=np.array(True))
+    while True:
+        solution = attempt(request)
+        if not (another := _after_warning(request, solution) or _with_more_room(request, solution)):
+            return request, solution
+        request = another
+
+
+def _after_warning(request: Request, solution: Solution) -> Request | None:
+    """A request to go to the end, if the first try stopped because stiffness makes it slow."""
+    if not (request.warns_of_stiffness and np.any(concrete(solution.status) == SLOW)):
+        return None
+    warn(f"This solve will be slow. {EXPLANATIONS[Status.STIFF]}")
+    return dataclasses.replace(request, warns_of_stiffness=np.array(False))
 
 
 def _with_more_room(request: Request, solution: Solution) -> Request | None:

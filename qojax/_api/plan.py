@@ -7,6 +7,7 @@ from jax import Array
 
 from .._backend.switches import is_rough
 from .._backend.trees import stop_gradient
+from .._inputs.capacity import AMPLE_STEPS
 from .._inputs.request import Request
 from .._loop.adaptive import Adaptive
 from .._loop.controllers import (
@@ -23,6 +24,7 @@ from .._loop.events import EventDetector
 from .._loop.integrate import Plan
 from .._loop.resume import Earlier
 from .._loop.saving import EventSaver, LandingSaver, Saver, StepSaver, TimeSaver
+from .._loop.stiffness import Stiffness
 from .._loop.survey import LOOKS, is_smooth_in_time, linear_entries, natural_time, onsets
 from .._loop.tolerance import Tolerance
 from .._projection.step import Stepper
@@ -110,6 +112,10 @@ def _adaptive(
             forces = getattr(field, "forces", field)
             smooth = is_smooth_in_time(forces, start, horizon, y0, jnp.asarray(own_looks), rtol)
             longest = jnp.where(smooth, jnp.inf, longest)
+    stiffness = None
+    if request.warns_of_stiffness is not None:
+        most = jnp.inf if functions.may_stop else AMPLE_STEPS  # an event may come at any time
+        stiffness = Stiffness(jnp.asarray(most), request.warns_of_stiffness)
     return Adaptive(
         t0,
         t1,
@@ -121,6 +127,7 @@ def _adaptive(
         gives_up=not request.length_given,
         shortest=jnp.where(shortest > 0, shortest, 1).astype(y0.dtype),
         earlier=earlier,
+        stiffness=stiffness,
     )
 
 

@@ -65,7 +65,9 @@ def _run(choose_stepper: Callable, inputs: tuple, varied: Any = None) -> tuple:
     stepper = dataclasses.replace(stepper, differentiated=varied is not None)
     plan, valid = choose_plan(request, parameters, stepper, y, earlier)
     if follows:
-        jumps = Jumps.of(stepper.field, y, timing.adaptive, request.dense, listed)
+        span = stop_gradient(abs(plan.controller.finite_end(jnp.ones(())) - plan.controller.t0))
+        span = jnp.where(span > 0, span, 1).astype(y.dtype)
+        jumps = Jumps.of(stepper.field, y, span, timing.adaptive, request.dense, listed)
         plan = plan._replace(jumps=jumps, open_ended=True)
     stepper = prepared(stepper, plan.controller, y)
     if varied is not None and timing.adaptive:

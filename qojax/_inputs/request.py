@@ -10,6 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._backend.cache import HoldsATracer, traced_key
 from .._backend.trees import record
@@ -50,6 +51,7 @@ class Request:
     tuned: bool = eqx.field(static=True)
     length: int = eqx.field(static=True)  # the most passes of the time loop
     length_given: bool = eqx.field(static=True)  # by `max_steps`
+    warns_of_stiffness: Any  # a truth value as an array; None if it is not looked for
     capacities: tuple[int, ...] = eqx.field(static=True)  # for the records of each event
     max_events_given: bool = eqx.field(static=True)  # by `max_events`
     open_ended: bool = eqx.field(static=True)
@@ -135,6 +137,8 @@ def check_request(
     )
     # A long correction shortens an adaptive step, and relaxation's move with the flow is no error.
     harmless = timing.adaptive or relaxes(projection) or needs_no_jacobian(projection)
+    unadvised = method is None and max_steps is None and timing.adaptive and tableau.is_explicit
+    unadvised = unadvised and tableau.c[-2] == tableau.c[-1]
     return Request(
         functions=functions,
         projection=projection,
@@ -149,6 +153,7 @@ def check_request(
         tuned=bool(tuned) and os.environ.get("QOJAX_TUNED") != "0",
         length=room.length,
         length_given=max_steps is not None,
+        warns_of_stiffness=np.array(False) if unadvised else None,
         capacities=room.capacities,
         max_events_given=max_events is not None,
         open_ended=room.open_ended,

@@ -14,6 +14,7 @@ from .._stages.explicit import Interval, Stages
 from .._status import Status
 from .controllers import Controller, Proposal, Verdict, time_round_off
 from .resume import Earlier, recalled
+from .stiffness import Stiffness
 from .survey import overreach
 from .tangent import Tangent, TangentState
 from .tolerance import (
@@ -41,6 +42,7 @@ class Memory(NamedTuple):
     log_error: Array  # of the last accepted step
     retrying: Array
     forced: Array | None  # how many steps seemed so
+    stiff: Array | None  # the same
     history: History | None
     underflow: Underflow | None
     tangent: TangentState | None
@@ -60,6 +62,7 @@ class Adaptive(Controller):
     gives_up: bool = eqx.field(static=True)  # on a function that is not conserved
     shortest: Array  # that a step need be to find a switch
     earlier: Earlier | None
+    stiffness: Stiffness | None
     tangent: Tangent | None = None
     guided: bool = eqx.field(static=True, default=False)  # it is differentiated
 
@@ -88,8 +91,9 @@ class Adaptive(Controller):
         if self.tolerance.atol is None:
             history = recalled(own.earlier, "history", first_history, lambda _: own.earlier.same)  # pyright: ignore
         forced = jnp.zeros((), int) if self.gives_up and stepper.conserves else None
+        stiff = self.stiffness and jnp.zeros((), int)
         tangent = None if self.tangent is None else self.tangent.first_state()
-        return Memory(*step, jnp.array(False), forced, *history, tangent)
+        return Memory(*step, jnp.array(False), forced, stiff, *history, tangent)
 
     def propose(self, index: Array, t: Array, memory: Memory) -> Proposal:
         size, stretched = memory.size, 1.01 * memory.size
@@ -158,14 +162,18 @@ class Adaptive(Controller):
             hopeless = self._is_forced(stepper, stages, suspect)
             status = jnp.where(hopeless, Status.PROJECTION_FAILED.value, status)
             forced = jnp.where(suspect, 0, forced)
+        if (stiff := memory.stiff) is not None and self.stiffness is not None:
+            stiff = self.stiffness.count(stages, allowed, stiff)
+            to_go = abs(self.t1 - stages.end) / size
+            status = jnp.where(status, status, self.stiffness.status(stiff, len(allowed), to_go))
         log_error = jnp.maximum(log_error, jnp.log(_SMALLEST_PAST_ERROR))
-        after = Memory(size, log_error, ~accepted, forced, history, underflow, tangent)
+        after = Memory(size, log_error, ~accepted, forced, stiff, history, underflow, tangent)
         if memory.history is not None and history is not None:
             history = memory.history.after_rejecting(history)
         if memory.tangent is not None and tangent is not None:
             tangent = memory.tangent.after_rejecting(tangent)
         unmoved = Memory(
-            size, memory.log_error, ~accepted, forced, history, memory.underflow, tangent
+            size, memory.log_error, ~accepted, forced, stiff, history, memory.underflow, tangent
         )
         return Verdict(accepted, status, select(accepted, after, unmoved))
 

@@ -6,7 +6,7 @@ moves the time to its root: by nothing, but with the derivative of that root.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,7 +19,8 @@ from .._backend.switches import Held, held
 from .._backend.traced import Traced, trace
 from .._backend.trees import differentiable_if, pseudo_random, select, stop_gradient
 from .._projection.step import Outcome, Stepper
-from .._stages.explicit import Field, Interval
+from .._stages.explicit import Interval
+from .._stages.implicit import is_algebraic
 from .._status import Status
 from .attempt import Attempt, glide
 from .controllers import Controller, instant
@@ -64,9 +65,9 @@ class Jumps(eqx.Module):
     listed: bool = eqx.field(static=True)  # breaks or events may provide them
 
     @classmethod
-    def of(cls, field: Field, y: Array, *facts: bool) -> "Jumps":
+    def of(cls, field: Any, y: Array, span: Array, *facts: bool) -> "Jumps":
         point = jax.ShapeDtypeStruct((), jnp.result_type(float), weak_type=True), y
-        f = trace(field, *point)
+        f = trace(partial(field.with_defects, span) if is_algebraic(field) else field, *point)
         modes = trace(lambda t, y: held(f, None, t, y).modes, *point)
         return cls(trace(partial(held, f), modes.shapes, *point), modes, *facts)
 
@@ -87,6 +88,12 @@ class Jumps(eqx.Module):
         own, controller, outcome, aim = stop_gradient((self, controller, outcome, aim))
         last, stages = info.approach, outcome.stages
         h = (aim - stages.t).astype(stages.h.dtype)
+        if is_algebraic(stepper.field):  # a jump of the constraints changes modes at no root
+            old, new = stop_gradient(step.start.y), stages.start
+            jumped = jnp.any(abs(new - old) > jnp.finfo(h.dtype).eps ** 0.5 * (abs(new) + abs(old)))
+            before, now = (own.modes(stages.t, y) for y in (old, new))
+            carried = jumped & ~last.halts & (before != now)
+            last = last._replace(modes=jnp.where(carried, now, last.modes))
         # A rejected try also shows the way, and saves the controller from shrinking onto the jump.
         judged = (step.accepted | step.rejected) & (outcome.status == 0) & ~last.halts
         span = abs(controller.finite_end(aim) - controller.t0).astype(h.dtype)

@@ -37,6 +37,13 @@ class SplitField(eqx.Module):
         slope = with_steep_slopes(self.implicit)(t, y)
         return slope if self.explicit is None else slope + with_steep_slopes(self.explicit)(t, y)
 
+    def with_defects(self, span: Array, t: Array, y: Array) -> Array:
+        """y', plus a term that is zero on the constraints. So it jumps where either does."""
+        assert self.mass is not None and self.mass.algebraic is not None
+        forces, mass = self.forces(t, y), self.mass
+        defects = jnp.where(self.mass.algebraic, mass.weights * mass.constraints(forces), 0)
+        return mass.velocity(self, t, y, forces) + defects / span
+
     def all_implicit(self, t: Array, y: Array) -> "SplitField":
         if (explicit := self.explicit) is None:
             return self

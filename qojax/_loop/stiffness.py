@@ -1,0 +1,38 @@
+"""Notice when stability and not accuracy sets the steps of an explicit method.
+
+The test is Hairer and Wanner's (Solving Ordinary Differential Equations II, section IV.2): two
+stages at the same time differ mostly in the fastest mode, so their slopes give its rate.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._backend.trees import record
+from .._stages.explicit import Stages
+from .._status import SLOW, Status
+
+# Of -hλ. The default pairs are stable to 3.5 and 4, and an accurate step has less than 1.
+_AT_THE_LIMIT = 2.0
+_SLOW = 10  # times the steps that it took to notice
+
+
+@record
+class Stiffness:
+    most_steps: Array  # with more than these to go, the solve gives up
+    warns: Array  # a solve that will only be slow stops too, for its caller to warn
+
+    def count(self, stages: Stages, allowed: Array, count: Array) -> Array:
+        """By how many the recent steps at the limit of stability outnumber the others."""
+        apart, change = ((x[-1] - x[-2]) * (1 / allowed) for x in (stages.states, stages.slopes))
+        limited = jnp.sum(apart * (stages.h * change + _AT_THE_LIMIT * apart)) < 0
+        return jnp.maximum(count + jnp.where(limited, 1, -1), 0)
+
+    def status(self, count: Array, size: int, steps_to_go: Array) -> Array:
+        # About a tenth of a second's work, so that a short stiff stretch passes unremarked.
+        patience = int(np.clip(2**23 // size, 100, 100_000))
+        # A wave crosses a grid in about as many steps as it has cells, and is not stiff for that.
+        slow = self.warns & (steps_to_go > _SLOW * max(patience, size))
+        status = jnp.where(slow, SLOW, Status.SUCCESS.value)
+        status = jnp.where(steps_to_go > self.most_steps, Status.STIFF.value, status)
+        return jnp.where(count >= patience, status, Status.SUCCESS.value)
