@@ -62,7 +62,7 @@ def test_a_batch_of_complex_solitons_with_adaptive_steps():
     assert_allclose(sol.y_final, phases * p.exact(1), rtol=0, atol=2e-6)
     values = jax.vmap(p.invariants, (None, 0))(0.0, sol.y_final)
     # The energy's terms add up to about 20, and four roundings of them may be left alone.
-    assert np.all(abs(values - p.invariants(0.0, p.y0)) < [1e-14, 80 * np.finfo(float).eps])
+    assert np.all(abs(values - p.invariants(0.0, p.y0)) < np.array([1e-14, 80 * 2.0**-52]))
 
 
 @pytest.mark.parametrize(

@@ -88,16 +88,16 @@ class Jumps(eqx.Module):
         own, controller, outcome, aim = stop_gradient((self, controller, outcome, aim))
         last, stages = info.approach, outcome.stages
         h = (aim - stages.t).astype(stages.h.dtype)
+        known = last.modes
         if is_algebraic(stepper.field):  # a jump of the constraints changes modes at no root
-            old, new = stop_gradient(step.start.y), stages.start
-            jumped = jnp.any(abs(new - old) > jnp.finfo(h.dtype).eps ** 0.5 * (abs(new) + abs(old)))
+            old, new, eps = stop_gradient(step.start.y), stages.start, jnp.finfo(h.dtype).eps
+            jumped = jnp.any(abs(new - old) > eps**0.5 * (abs(new) + abs(old)))
             before, now = (own.modes(stages.t, y) for y in (old, new))
-            carried = jumped & ~last.halts & (before != now)
-            last = last._replace(modes=jnp.where(carried, now, last.modes))
+            known = jnp.where(jumped & (before != now), now, known)
         # A rejected try also shows the way, and saves the controller from shrinking onto the jump.
         judged = (step.accepted | step.rejected) & (outcome.status == 0) & ~last.halts
         span = abs(controller.finite_end(aim) - controller.t0).astype(h.dtype)
-        final, (gap, over) = own._in_a_try(stepper, outcome, last.modes, judged, h, span)
+        final, (gap, over) = own._in_a_try(stepper, outcome, known, judged, h, span)
         blocked, modes = gap < jnp.inf, jnp.where(last.halts, last.modes, final)
         if info.watch is not None:  # a reset changes modes at no root
             before, now = (own.modes(*stop_gradient(x[:2])) for x in (step.end, step.after))
