@@ -1,4 +1,4 @@
-"""`solve_batch`: many initial states, spread over devices that never talk during the solve."""
+"""`solve_batch`: many initial states, spread over devices that need not communicate."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -32,7 +32,7 @@ class _Batch(eqx.Module):
     request: Request
     y0s: Any
     own: list  # the parameters with a row for each member
-    times: dict  # the fields of the request's timing that have one
+    times: dict  # the fields of `request.timing` with a row for each member
     resumed: tuple | None
     mesh: Mesh | AbstractMesh | None = eqx.field(static=True)
 
@@ -122,7 +122,7 @@ def _mesh(devices: Any, y0s: Any, traced: bool) -> Any:
         kind, chosen = jax.typeof(first), jax.config.jax_default_device
         if chosen or explicit_mesh(kind) or not jax.sharding.get_abstract_mesh().empty:
             return None  # the caller is placing the work
-        if traced:  # it runs where its inputs are, and only a mesh shows in their types
+        if traced:  # a traced solve runs where its inputs are; their types show only a mesh
             mesh = kind.sharding.mesh
             return mesh if mesh.size > 1 else None
         devices = jax.local_devices()

@@ -1,4 +1,4 @@
-"""The boundary at which statuses become errors, warnings or a second try with more capacity."""
+"""Turn a status into an error, a warning, or a second try with more capacity."""
 
 import dataclasses
 from collections.abc import Callable
@@ -34,7 +34,10 @@ _IN_COMPILED_CODE = (
 def deliver(
     solution: Solution, request: Request, given: dict, throw: bool, batch: bool = False
 ) -> Solution:
-    """`given` has the functions and `args` as they were passed to `trace_functions`."""
+    """Return the solution as the user sees it, after raising or warning of any failure.
+
+    `given` has the functions and `args` as they were passed to `trace_functions`.
+    """
     if solution.dense is not None:
         solution = dataclasses.replace(solution, dense=solution.dense.traced_from(request, **given))
     if origin := float(request.timing.origin):
@@ -75,7 +78,7 @@ def _where(status: Status, request: Request) -> str:
 
 
 def _counted_from_zero(solution: Solution, origin: float) -> Solution:
-    """The origin is added in two parts, so that a time is rounded only once."""
+    """Add `origin` back to all times. It is added in two parts, so each is rounded only once."""
 
     def restored(times: jax.Array) -> jax.Array:
         times = times.astype(jnp.result_type(float))
@@ -111,7 +114,7 @@ def _trimmed(solution: Solution, save_steps: bool, batch: bool) -> Solution:
 
 
 def _checked_at_run_time(solution: Solution, request: Request) -> Solution:
-    """Host callbacks, after the loop and only when something is wrong."""
+    """Warn and raise from compiled code, by host callbacks that run only if something is wrong."""
     if request.watched:
         overlong = jnp.max(jnp.where(solution.ok, solution.stats["overlong"], 0))
         told = warn_when_run(warn_of_harm, overlong[None])
@@ -144,7 +147,7 @@ def until_done(
 
 
 def _after_warning(request: Request, solution: Solution) -> Request | None:
-    """A request to go to the end, if the first try stopped because stiffness makes it slow."""
+    """If a try stopped because stiffness makes it slow, warn and return a request to finish."""
     if not (request.warns_of_stiffness and np.any(concrete(solution.status) == SLOW)):
         return None
     warn(f"This solve will be slow. {EXPLANATIONS[Status.STIFF]}")
@@ -152,7 +155,7 @@ def _after_warning(request: Request, solution: Solution) -> Request | None:
 
 
 def _with_more_room(request: Request, solution: Solution) -> Request | None:
-    """A request for a second try, if the first ran out of its default room for steps or events."""
+    """Return a larger request if a try ran out of its default capacity for steps or events."""
     status = concrete(solution.status)
     if status is None or not (request.keeps_steps or request.capacities):
         return None
@@ -161,7 +164,7 @@ def _with_more_room(request: Request, solution: Solution) -> Request | None:
     kept = solution.ts, solution.ys, solution.events, solution.dense and solution.dense.nodes
     size = max(sum(leaf.nbytes for leaf in jax.tree.leaves(kept)), 1)
     factor = _MOST_SAVED_BYTES // size
-    if request.length < USUAL_STEPS and not events and fits(4 * size):  # beside what it has
+    if request.length < USUAL_STEPS and not events and fits(4 * size):  # beside the first try
         factor = max(factor, 2)
     factor = min(factor, 16, AMPLE_STEPS // (max(request.capacities) if events else request.length))
     if factor < 2 or not (steps or events):
@@ -169,7 +172,7 @@ def _with_more_room(request: Request, solution: Solution) -> Request | None:
     if not events:
         return dataclasses.replace(request, length=request.length * factor)
     pairs = zip(request.capacities, request.functions.events, strict=True)
-    capacities = tuple(terminal or room * factor for room, (*_, terminal) in pairs)
+    capacities = tuple(terminal or capacity * factor for capacity, (*_, terminal) in pairs)
     more = 0 if request.length_given else sum(capacities) - sum(request.capacities)
     return dataclasses.replace(
         request, capacities=capacities, length=min(request.length + more, MOST_STEPS)
@@ -186,7 +189,7 @@ def warn_of_harm(overlong: ArrayLike) -> None:
 
 
 def warn_when_run(warning: Callable, values: Array) -> Array:
-    """A host callback, made only if a value is positive. Add the zero it returns to a result."""
+    """Call `warning` on the host if a value is positive. Add the returned zero to a result."""
     zero = jax.ShapeDtypeStruct((), np.int8)
 
     def on_host(values: np.ndarray) -> np.ndarray:

@@ -26,7 +26,7 @@ from .equation import stepper_maker
 
 
 class _Source:
-    """The user's own functions and `args`, by which a pickle traces them again."""
+    """The user's own functions and `args`, kept so that unpickling can trace them again."""
 
     def __init__(self, given: dict | None = None) -> None:
         self.given = given
@@ -39,12 +39,12 @@ class _Source:
 
 
 class Dense(eqx.Module):
-    """All that it takes to step from a node to any time. A batch's axes come first."""
+    """The data needed to step from a node to any time. Batch axes come first."""
 
     request: Request
     parameters: list
-    nodes: State  # NaN past the last
-    origin: float = eqx.field(static=True, default=0.0)  # from which its times are counted
+    nodes: State  # NaN past the last node
+    origin: float = eqx.field(static=True, default=0.0)  # the nodes' times are counted from here
     source: _Source = eqx.field(static=True, default=_Source())
 
     @property
@@ -102,7 +102,7 @@ class Dense(eqx.Module):
         )
 
     def trimmed(self, steps: int) -> "Dense":
-        """To a power of two, so that `evaluate` seldom compiles again."""
+        """Trim the nodes to a power of two, so that `evaluate` seldom compiles again."""
         axis, count = self.t1.ndim, 1 << steps.bit_length()
         nodes = jax.tree.map(lambda rows: rows[(slice(None),) * axis + (slice(count),)], self.nodes)
         return dataclasses.replace(self, nodes=nodes)
@@ -113,7 +113,7 @@ _OF_THE_REQUEST = "tableau", "projection", "scale", "watched", "tuned"
 
 @own_conventions()
 def restored(given: dict, parameters: list, stored: dict) -> Dense:
-    """Pickles name this function. They hold only what a user could have passed, and the nodes."""
+    """Unpickle a `Dense`. Pickles name this function, and hold only user inputs and the nodes."""
     (t0, t1), state = stored["span"], stored["state"]
     functions, own = trace_functions(Layout.of(state), **given)
     batch, arrays = np.shape(t1), partial(eqx.partition, filter_spec=eqx.is_array)

@@ -26,7 +26,7 @@ from .._status import RUNNING, Status
 
 class Start(NamedTuple):
     y: Array  # on the given levels, and consistent
-    status: Array  # RUNNING, or why it is not
+    status: Array  # RUNNING, or the reason why the solve cannot start
 
 
 def stepper_maker() -> Callable[..., tuple[Stepper, Start]]:
@@ -66,7 +66,7 @@ def _set_up(request: Request, parameters: list, y0: Array, earlier: Earlier | No
         manifold, finite = manifold_through(invariants, t0, t1, y, scale)
         manifold = _with_earlier_levels(manifold, earlier, level_keys(request, parameters))
         if widens(request.projection):
-            manifold = _with_room_to_widen(manifold, request, field, y, earlier)
+            manifold = _with_normals(manifold, request, field, y, earlier)
     if functions.mass is not None:
         status = _status_with_mass(*stop_gradient((field, t0, y)), status)
     if domain is not None:
@@ -93,7 +93,7 @@ def _field(request: Request, parameters: list, y0: Array) -> Any:
 
 
 def _status_with_mass(field: Any, t: Array, y: Array, status: Array | None) -> Array:
-    """A start that cannot be made consistent is the lesser fault, if the index is higher anyway."""
+    """Return the status, with a singular mass or a higher index outranking a failed start."""
     status = jnp.asarray(RUNNING) if status is None else status
     fault = Status.HIGHER_INDEX if is_algebraic(field) else Status.SINGULAR_MASS
     beside = y + (status > 0) * (abs(y) + ~jnp.any(y) + jnp.mean(abs(y))) / 64
@@ -102,13 +102,13 @@ def _status_with_mass(field: Any, t: Array, y: Array, status: Array | None) -> A
 
 
 def level_keys(request: Request, parameters: list) -> Array:
-    """For each invariant, a checksum of the arrays that it reads."""
+    """Return a checksum for each invariant, of the arrays that it reads."""
     functions = request.functions.given(parameters, ("conserve", "dissipate")).values()
     return jnp.concatenate([jnp.full(g.shapes.size, checksum(g.constants)) for g in functions])
 
 
 def _with_earlier_levels(manifold: Manifold, earlier: Earlier | None, keys: Array) -> Manifold:
-    """A level is kept for as long as it is one of the same function at the same state."""
+    """Keep the resumed solve's level of each invariant whose function and state are unchanged."""
     levels, terms = manifold.levels, manifold.first_terms
     if earlier is None or (stored := earlier.read("levels", (levels, terms, keys))) is None:
         return manifold
@@ -121,7 +121,7 @@ def _with_earlier_levels(manifold: Manifold, earlier: Earlier | None, keys: Arra
     )
 
 
-def _with_room_to_widen(
+def _with_normals(
     manifold: Manifold, request: Request, field: Any, y0: Array, earlier: Earlier | None
 ) -> Manifold:
     functions, t0, t1 = request.functions, request.timing.t0, request.timing.t1

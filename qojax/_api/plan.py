@@ -70,7 +70,7 @@ def time_so_far(earlier: Earlier | None, like: Array) -> Array | int:
 def _adaptive(
     request: Request, parameters: list, stepper: Stepper, y0: Array, earlier: Earlier | None
 ) -> Adaptive:
-    """A solve that resumes others looks as closely as one over all their spans would."""
+    """Build the adaptive controller. A resumed solve adds the earlier spans to its own."""
     t0, t1 = jnp.asarray(request.timing.t0), jnp.asarray(request.timing.t1)
     functions, reads_time = request.functions, request.functions.read_time("f")
     timing, field, start, end, y0 = stop_gradient((request.timing, stepper.field, t0, t1, y0))
@@ -134,7 +134,10 @@ def _adaptive(
 def choose_plan(
     request: Request, parameters: list, stepper: Stepper, y0: Array, earlier: Earlier | None
 ) -> tuple[Plan, Array]:
-    """Also whether the times are valid. The savers are: dense, for `ys`, and one for each event."""
+    """Return the plan, and whether the times are valid.
+
+    The savers come in this order: that of dense output if any, that of `ys`, and one per event.
+    """
     functions, breaks = request.functions, request.timing.breaks
     controller = choose_controller(request, parameters, stepper, y0, earlier)
     saver, valid = _saver(request, parameters, controller)
@@ -158,7 +161,7 @@ def choose_plan(
 
 
 def _saver(request: Request, parameters: list, controller: Controller) -> tuple[Saver, Array]:
-    """The saver, and whether its times are sorted and inside the span."""
+    """Return the saver of `ys`, and whether its times are sorted and inside the span."""
     times, observe = request.timing.save_times, request.functions.observer(parameters)
     if times is None:
         steps = StepSaver(
@@ -168,7 +171,7 @@ def _saver(request: Request, parameters: list, controller: Controller) -> tuple[
     slack = time_round_off(controller.t0, controller.finite_end(times), jnp.finfo(times.dtype).eps)
     ends = jnp.minimum(controller.t0, controller.t1), jnp.maximum(controller.t0, controller.t1)
     times, direction = times.astype(controller.t0.dtype), controller.direction
-    # Only what rounding put outside is moved, and its derivative is left whole.
+    # Clip times that rounding put outside the span, without changing their derivatives.
     inside = times + stop_gradient(jnp.clip(times, *ends) - times)
     valid = jnp.all(jnp.abs(inside - times) <= slack) & jnp.all(direction * jnp.diff(inside) >= 0)
     rising = lambda ts: stop_gradient(jnp.append(direction * ts, jnp.inf))  # noqa: E731

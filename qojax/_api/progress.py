@@ -90,7 +90,7 @@ def begin(y0: Array) -> Array:
 
 
 def reporter(t0: Array, t1: Array) -> Callable[[Any, Any], Array]:
-    """A pytree, so that the loop receives t0 and t1 with its other operands."""
+    """Return the loop's callback as a pytree, so that the span arrives with the other operands."""
     return jax.tree_util.Partial(_report, stop_gradient(t1 - t0))
 
 

@@ -32,11 +32,11 @@ from .equation import level_keys, stepper_maker, with_mass
 from .plan import choose_plan, prepared, time_so_far
 from .solution import EventRecords, Solution, Stats
 
-_CLEARLY_HARMFUL = 2.0  # times the harmless length of all corrections together
+_CLEARLY_HARMFUL = 2.0  # the total correction, as a multiple of the length that is harmless
 
 
 def run(request: Request, y0: Any, parameters: list, resumed: tuple | None = None) -> Solution:
-    """`resumed` is the `y_final` and `carried` of an earlier solution."""
+    """Solve the request. `resumed` is the `y_final` and `carried` of an earlier solution."""
     inputs, size = (request, y0, parameters, stop_gradient(resumed)), request.functions.layout.size
     plain = partial(_run, stepper_maker())
     variant = lambda varied: partial(plain, varied=varied)  # noqa: E731
@@ -117,7 +117,7 @@ def _carried(
     earlier: Earlier | None,
     past: Past | None,
 ) -> dict[str, Array]:
-    """All that a solve which resumes this one reads."""
+    """Return everything that a later solve needs to resume this one."""
     (t0, y0), (t, y), memory, parts = run.start[:2], run.end[:2], run.info.memory, {}
     if isinstance(memory, Memory):
         parts |= memory.carried() | {"time": abs(t - t0) + time_so_far(earlier, t)}
@@ -147,7 +147,7 @@ def _with_a_tangent(plan: Plan, stepper: Stepper, y0: Array, inputs: tuple, vari
         field = with_mass(field, mass)
     of_field = [id(x) in moving for x in jax.tree.leaves(field)]
     of_field = jax.tree.unflatten(jax.tree.structure(stepper.field), of_field)
-    # These can move the state too.
+    # Events, stop times, a mass matrix and a moved start can also give the state a tangent.
     jumps = bool(plan.detector or plan.stop_times or mass) or stepper.moves_states
     tangent = tangent_for(stepper.field, y0, of_field, jumps or any(jax.tree.leaves(varied[1])))
     return plan._replace(
@@ -176,7 +176,7 @@ def _stats(stepper: Stepper, run: Run, past: Past | None) -> Stats:
 
 
 def _first_status(stepper: Stepper, controller: Controller, start: Array, valid: Array) -> Array:
-    """RUNNING, or why not. Traced arguments could not be checked any earlier."""
+    """Return RUNNING, or why the solve does not start. Traced arguments are checked only here."""
     status = jnp.where(controller.t0 == controller.t1, Status.SUCCESS.value, RUNNING)
     status = jnp.where(start == RUNNING, status, start)
     if (manifold := stepper.manifold) is not None:
@@ -189,7 +189,10 @@ def _first_status(stepper: Stepper, controller: Controller, start: Array, valid:
 
 
 def _defect(stepper: Stepper, run: Run, past: Past | None) -> Array:
-    """Look at both ends, and where the projection had most to do: a force may act for a while."""
+    """Return how fast `f` itself changes each invariant.
+
+    A force may act only for a while, so check the most corrected step as well as both ends.
+    """
     if stepper.manifold is None or run.most_corrected is None:
         count = 0 if stepper.manifold is None else len(stepper.manifold.levels)
         return jnp.zeros(count, run.end.y.dtype)
@@ -201,9 +204,9 @@ def _defect(stepper: Stepper, run: Run, past: Past | None) -> Array:
 
 
 def _last_status(stepper: Stepper, status: Array, defect: Array) -> Array:
-    """A false invariant is the cause of any other failure on the way."""
+    """Return NOT_CONSERVED if `f` changes an invariant, since that explains any other failure."""
     if stepper.manifold is None:
         return status
-    false = jnp.any((defect > 0) & stepper.manifold.invariants.of_kind("conserve"))
-    false &= status < Status.LEVEL_NOT_REACHED.value  # those have not started
-    return jnp.where(false, Status.NOT_CONSERVED.value, status)
+    not_conserved = jnp.any((defect > 0) & stepper.manifold.invariants.of_kind("conserve"))
+    not_conserved &= status < Status.LEVEL_NOT_REACHED.value  # a failed start keeps its status
+    return jnp.where(not_conserved, Status.NOT_CONSERVED.value, status)

@@ -50,15 +50,17 @@ class Solution(eqx.Module):
         t_final: the last good time, after a failure too.
         y_final: the state there.
         status: a `Status` code.
-        stats: a dict, also readable by attribute, of
-            `steps`, `rejected`, `released` (steps whose dissipated functions had no root, and
-            fell by themselves), `widened` (steps whose own slopes the default went beyond),
-            `orthogonal` (steps by `Orthogonal()`, which may move unlisted linear invariants),
-            `overlong` (how many times too long a named strategy's corrections were; 0 if they did
-            no harm), `moved` (how far `y0` was from the given levels and the constraints),
-            `max_correction` (the longest projection) and `defect` (for each
-            invariant, how fast the equation itself changes it; 0 if it is conserved). With
-            `diagnostics=True` also `correction`, `gamma`, `angle` and `newton_iterations` per step.
+        stats: a dict, also readable by attribute, with these entries.
+            `steps` and `rejected` count the accepted and the rejected steps.
+            `released` counts steps whose dissipated functions had no root, and fell by themselves.
+            `widened` counts steps in which the default strategy went beyond the step's own slopes.
+            `orthogonal` counts steps by `Orthogonal()`, which may move unlisted linear invariants.
+            `overlong` is how many times too long a named strategy's corrections were, or 0 if they
+            did no harm.
+            `moved` is how far `y0` was from the given levels and the constraints.
+            `max_correction` is the length of the longest projection.
+            `defect` is how fast the equation itself changes each invariant; 0 if it is conserved.
+            `diagnostics=True` adds `correction`, `gamma`, `angle` and `newton_iterations` per step.
         events: for each event, its `count`, `ts` and `ys`.
         dense: what `evaluate` needs.
         carried: what `resume` needs.
@@ -75,9 +77,8 @@ class Solution(eqx.Module):
     carried: dict[str, Array] = eqx.field(default_factory=dict, repr=False)
 
     def __setstate__(self, state: dict) -> None:
-        vars(self).update(
-            {"events": (), "dense": None, "carried": {}, **state}
-        )  # for older pickles
+        defaults = {"events": (), "dense": None, "carried": {}}  # older pickles lack these
+        vars(self).update(defaults | state)
 
     @property
     def evaluate(self) -> Callable[[Any], Any]:
@@ -107,7 +108,7 @@ class Solution(eqx.Module):
 
 
 def resumed_from(earlier: Any, y0: Any, members: Any = None) -> tuple | None:
-    """Its `y_final` and `carried`. One run can also start every member of a batch."""
+    """Return `earlier.y_final` and `earlier.carried`. One run may start all members of a batch."""
     if earlier is None:
         return None
     if not isinstance(earlier, Solution):
@@ -140,7 +141,7 @@ _register_for_export(Solution, lambda _: None, lambda _, fields: Solution(*field
 
 
 def _failure_times(t_final: Array, ts: Array, ys: Any) -> np.ndarray:
-    """The time of the first row that was reached and yet is NaN, or else the last good time."""
+    """Return the time of the first row that was reached but is NaN, or else the last good time."""
     times = np.asarray(ts)
     rows = next(np.asarray(leaf) for leaf in jax.tree.leaves(ys) if leaf.size or not times.size)
     lost = np.isnan(rows).any(tuple(range(times.ndim, rows.ndim))) & ~np.isnan(times)

@@ -64,39 +64,39 @@ def solve(
             event `t1` may be infinite.
         y0: a scalar, array or pytree of arrays, real or complex. A list of numbers is one array.
         args: any pytree, handed to every function.
-        conserve: `G(t, y, args)` or a list of them, each a scalar or array, real or complex; held
-            at its value at `t0`. If `f` changes it the solve fails, unless it is an `Invariant`
-            with `enforce=True`.
-        dissipate: the same form, real; each follows the step's own estimate of its change.
+        conserve: `G(t, y, args)` or a list of them, each a scalar or array, real or complex. Each
+            is held at its value at `t0`. If `f` changes one, the solve fails, unless it is an
+            `Invariant` with `enforce=True`.
+        dissipate: real functions of the same form. Each follows the step's estimate of its change.
         mass: a constant M, to solve M y' = f: a dense or sparse matrix, a diagonal shaped like
             `y0`, or a linear function of `y` or of `(y, args)`. If it is singular, or traced, the
             default method is ESDIRK436; a singular one gives a DAE, which must have index 1.
         domain: `(lower, upper)`, each shaped like `y0` or a prefix of it, with None for no bound.
             No state that is returned, or passed to `f`, lies outside.
-        resume: an earlier `Solution`, whose levels, step size, error history and event signs go
-            on. `y0`, `args` and the span are this call's.
+        resume: an earlier `Solution`, from which to take the invariants' levels, the step size, the
+            error history and the events' signs. `y0`, `args` and the span come from this call.
         method: a tableau, or its name in any letter case. By default RK44 for fixed steps, Tsit5
             for adaptive ones (BSRK85 with `dissipate`), and ARK436 for a `Split`.
         projection: the strategy. By default the paper's, widened for several invariants. It keeps
             every linear invariant.
         dt: the fixed step size: the grid is `t0 + n·dt`, and the last step is shortened. With
-            tolerances, the first try.
-        steps: or that many equal steps.
-        rtol: or the relative tolerance of adaptive steps, which are the default: 1e-8, or 1e-5 in
-            float32.
-        atol: their absolute tolerance, which may be shaped like `y0`. Without it each entry is
+            `rtol` or `atol`, it is the size of the first try.
+        steps: the number of equal steps, in place of `dt`.
+        rtol: the relative tolerance of adaptive steps. Steps are adaptive unless `dt` or `steps` is
+            given without a tolerance. By default 1e-8, or 1e-5 in float32.
+        atol: the absolute tolerance, which may be shaped like `y0`. Without it each entry is
             controlled relative to its own size.
         max_dt: the longest adaptive step. If `f` reads `t` or there is an event, the default finds
             a feature 1% of the span wide.
-        max_steps: the most tries, rejected ones included; running out is a status.
+        max_steps: the most steps to try, rejected ones included. Running out gives `MAX_STEPS`.
         save_at: None for the end, "steps" for `t0` and every step, or sorted times inside the span.
         observe: `observe(t, y, args)`, any pytree: what `ys` holds in place of the state.
         dense: keep the steps, so that `evaluate` gives the state at any time.
         breaks: times at which `f` jumps or kinks, in any order. Steps end on them.
         event: `g(t, y, args)`, to stop where it changes sign; or an `Event`; or a list of either.
-        max_events: room for the records of each event; running out is a status.
+        max_events: how many records each event may keep. Running out gives `MAX_EVENTS`.
         checkpoints: how many states reverse mode may keep.
-        diagnostics: save every step, and in `stats` what its projection did.
+        diagnostics: save every step, and record in `stats` what its projection did.
         progress: show a progress bar.
         tuned: False compiles with XLA alone, as QOJAX_TUNED=0 does for every solve.
         throw: raise `SolveError` on failure (a runtime error under `jit`), or else set `status`.

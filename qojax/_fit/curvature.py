@@ -1,6 +1,6 @@
-"""The Gauss-Newton matrix JᵀJ, and whether a point is a minimum by it.
+"""The Gauss-Newton matrix JᵀJ, and the test for a minimum that uses it.
 
-It frees the optimisers and the test of convergence from the units of parameters and data.
+It makes the optimisers and that test independent of the units of the parameters and the data.
 """
 
 from typing import NamedTuple
@@ -38,7 +38,7 @@ class Curvature:
     eps: float
 
     def step(self, point: Point) -> np.ndarray:
-        """The Gauss-Newton step from a point nearby."""
+        """Return the Gauss-Newton step from `point`, which is near where J was formed."""
         raise NotImplementedError
 
     def is_minimum(self, point: Point, tolerance: float) -> bool:
@@ -63,7 +63,7 @@ class Curvature:
 
 
 class Exact(Curvature):
-    """From the singular values of J with unit columns, less those that may be the solve's error.
+    """JᵀJ from the SVD of J with unit columns, without singular values that may be solver error.
 
     |r + Js|² is |`projected` + `factor` s|² plus a constant, for steps s of the chosen unknowns.
     """
@@ -90,7 +90,7 @@ class Exact(Curvature):
 
 
 class Diagonal(Curvature):
-    """For many unknowns: estimated from random products Jᵀz."""
+    """The diagonal of JᵀJ, estimated from random products Jᵀz. It serves for many unknowns."""
 
     def __init__(self, objective: Objective, point: Point) -> None:
         random, sizes = np.random.default_rng(0), objective.sizes(point)
@@ -119,8 +119,8 @@ _BOUNDLESS = 1e6  # an error of this many times an unknown's size says nothing o
 class Uncertainty(NamedTuple):
     errors: np.ndarray  # of all unknowns
     covariance: np.ndarray  # of the free ones
-    root: np.ndarray  # of the covariance of what the data determine
-    freedom: float  # its degrees, for Student's t; infinite if the noise is known
+    root: np.ndarray  # a square root of the covariance of what the data determine
+    freedom: float  # the degrees of freedom for Student's t; infinite if the noise is known
 
 
 def uncertainty(objective: Objective, point: Point, absolute_sigma: bool) -> Uncertainty | None:

@@ -79,15 +79,15 @@ def fit(
             missing key is no bound; a dict also names fields of a NamedTuple or module.
             No trial point violates them.
         fixed: booleans shaped like `args` or a prefix of it: what is not fitted.
-        fit_y0: fit `y0` too; or booleans shaped like one `y0` or a prefix of it: what is fitted.
+        fit_y0: True to fit `y0` too, or booleans shaped like one `y0` or a prefix of it.
         batch: `y0` and `observed` have a leading axis of trajectories, which share `args`. Pad a
             short record by repeating its last time, with NaN observed.
         segments: for multiple shooting, the number of pieces that are fitted and then joined.
         optimizer: any optax optimiser. By default Levenberg-Marquardt, or L-BFGS for more than
             100 parameters.
         max_iterations: the most steps of the optimiser, over all stages.
-        tolerance: it has converged when a Gauss-Newton step would change the loss, or else every
-            unknown, by less than this fraction. By default 1e-10, or 1e-5 in float32.
+        tolerance: the fit has converged when a Gauss-Newton step would change the loss, or else
+            every unknown, by less than this fraction. By default 1e-10, or 1e-5 in float32.
         progress: show a progress bar.
         **options: passed on to `solve`, such as `conserve`, `method`, `dt`, `steps`, `rtol` or an
             `event` that does not stop; not `throw` or those that choose the output. For adaptive

@@ -24,7 +24,7 @@ _LESS_DAMPING, _LEAST_DAMPING = 1e-4, 1e-10
 def minimise(
     objective: Objective, point: Point, iterations: int, tolerance: float, report: Report
 ) -> Outcome:
-    """Renew the coordinates now and then, with less damping whenever L-BFGS has run dry."""
+    """Run L-BFGS, rescaling now and then. Lower the damping whenever it stops making progress."""
     curvature, damping = Diagonal(objective, point), 1.0
     while iterations and not curvature.is_minimum(point, tolerance):
         start, allowed = point, min(iterations, _cycle(objective))
@@ -45,7 +45,7 @@ def minimise(
 
 
 def approach(objective: Objective, point: Point, iterations: int, report: Report) -> Point:
-    """A rough minimum. It stays damped, so what the stage hardly determines hardly moves."""
+    """Find a rough minimum. Steps stay damped, so poorly determined unknowns hardly move."""
     while iterations:
         scales, allowed = Diagonal(objective, point).scales(1.0), min(iterations, _cycle(objective))
         start, taken = point, 0
@@ -59,7 +59,7 @@ def approach(objective: Objective, point: Point, iterations: int, report: Report
 
 
 def _cycle(objective: Objective) -> int:
-    """Iterations between estimates of the curvature, which should not be the main cost."""
+    """Return the iterations between estimates of the curvature, enough to amortise their cost."""
     return int(np.clip(2 * objective.free.sum(), 20, 200))
 
 
@@ -90,7 +90,7 @@ def _descend(
 
 
 def _search(objective: Objective, start: Point, step: np.ndarray) -> Point:
-    """A point along `step` that meets the weak Wolfe conditions, or at least does no harm."""
+    """Return a point along `step` that meets the weak Wolfe conditions, or at least is no worse."""
     slope = start.gradient @ step
     low, best, high, length, blocked = 0.0, start, np.inf, 1.0, False
     for _ in range(_MOST_TRIALS):

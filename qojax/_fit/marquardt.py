@@ -11,7 +11,7 @@ from .curvature import Exact, Outcome
 from .objective import Objective, Point, Report
 
 _ROUGH_TOLERANCE, _EXACT = 1e-3, 1e-9
-_VISIBLE = 1e-4  # a share of the value by which a step can be judged
+_VISIBLE = 1e-4  # a step can be judged if it changes the value by this fraction
 _LEAST_DAMPING = 1e-250
 
 
@@ -38,7 +38,7 @@ def minimise(
 
 
 def approach(objective: Objective, point: Point, iterations: int, report: Report) -> Point:
-    """A rough minimum. It stays damped, so what the stage hardly determines hardly moves."""
+    """Find a rough minimum. Steps stay damped, so poorly determined unknowns hardly move."""
     damping = 1.0
     for _ in range(iterations):
         steps = _Steps(objective, point, Exact(objective, point, point.movable))
@@ -52,7 +52,7 @@ def approach(objective: Objective, point: Point, iterations: int, report: Report
 
 
 class _Steps:
-    """They minimise |r + Js|² + damping · |r|² · |s / sizes|².
+    """Steps s that minimise |r + Js|² + damping · |r|² · |s / sizes|².
 
     At `damping` = 1 no unknown changes by more than half its size, so a descent keeps its basin.
     """
@@ -70,7 +70,7 @@ class _Steps:
         return float(-change @ (2 * self._residual + change))
 
     def search(self, damping: float, tolerance: float) -> tuple[Point | None, float, bool]:
-        """A lower point if there is one, the next damping, and whether the model foretold it."""
+        """Return a lower point or None, the next damping, and whether the model predicted well."""
         point, longest, shrink = self._point, np.inf, 2
         while True:
             x, step = self._bounded(damping)
@@ -90,7 +90,7 @@ class _Steps:
             longest, shrink = length / shrink, 4
 
     def _bounded(self, damping: float) -> tuple[np.ndarray, np.ndarray]:
-        """The new point and the scaled step. What crosses a bound stops on it; the rest adapt."""
+        """Return the new point and scaled step. Unknowns stop at bounds, and the rest adapt."""
         x, chosen = self._point.x.copy(), self._chosen
         start, lower = x[chosen], self._objective.lower[chosen]
         upper = self._objective.upper[chosen]

@@ -13,14 +13,14 @@ from .shooting import Shot, Stage
 # A Jacobian is formed for at most this many unknowns and entries.
 _MOST_COLUMNS, _MOST_ENTRIES = 1000, 2**27
 _MOST_FOR_GAUSS_NEWTON = 100  # tangents
-CHEAP_JACOBIAN = 8  # so many tangents cost about as much as a reverse sweep
+CHEAP_JACOBIAN = 8  # this many tangents cost about as much as a reverse sweep
 
 
 class Point(NamedTuple):
     x: np.ndarray
     value: float  # of the stage's objective, in units of the variance of the data
     gradient: np.ndarray  # zero for what is not `movable`
-    misfit: float  # without the gaps, in the same units
+    misfit: float  # the value without the gaps between segments
     shot: Shot
     movable: np.ndarray  # free, and not pressed against a bound
     jacobian: np.ndarray | None = None  # of the residuals, by the free unknowns
@@ -39,7 +39,7 @@ class Objective:
 
     Args:
         forward: every point comes with its Jacobian; otherwise reverse mode gives the gradient.
-        within: the first times of each trajectory, which alone are solved for and count.
+        within: marks the first times of each trajectory. Only these are solved for and fitted.
         run: this many segments in a row are joined into one.
         gap_factors: what a gap in each entry of the state is multiplied by.
     """
@@ -67,7 +67,7 @@ class Objective:
         self._rows = record.values.size + rest // model.segments * (model.segments - 1)
 
     def __call__(self, x: np.ndarray) -> Point:
-        """At the nearest point within the bounds."""
+        """Evaluate the objective at the point within the bounds that is nearest to `x`."""
         point = self._evaluate(np.clip(x, self.lower, self.upper), self._forward)
         return self._by_differences(point) if self._forward else point
 
@@ -83,7 +83,7 @@ class Objective:
                 if x[place] != point.x[place] and (other := self._evaluate(x, True)).ok:
                     sides.append((other.residuals - point.residuals) / (x - point.x)[place])
             slopes.append(np.mean(sides or [0 * point.residuals], 0))
-        return self._judged(point.x, point.shot, np.transpose(slopes), None)
+        return self._point(point.x, point.shot, np.transpose(slopes), None)
 
     def with_jacobian(self, point: Point) -> Point:
         return (
@@ -93,13 +93,13 @@ class Objective:
         )
 
     def probe(self, x: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        """Jᵀz for the Jacobian J of the residuals and a random z of unit covariance."""
+        """Return Jᵀz for the Jacobian J of the residuals and a random z of unit covariance."""
         z = random.standard_normal(self._rows)
         gradient = self.problem.shooter.pull(self._stage, x, z, False)[1].astype(float)
         return np.where(self.free & np.isfinite(gradient), gradient, 0)
 
     def sizes(self, point: Point) -> np.ndarray:
-        """A change in each unknown that would be large; 0 if there is no telling."""
+        """Return the scale of each unknown, or 0 where it has none."""
         sizes = np.maximum(abs(point.x), abs(self.problem.guess))
         own = self.problem.parameters.sizes(sizes)
         sizes[: len(own)] = own
@@ -112,12 +112,12 @@ class Objective:
         with np.errstate(all="ignore"):
             if not forward or self.problem.reverse_only:
                 shot, gradient = shooter.pull(self._stage, x, np.zeros(self._rows), True)
-                return self._judged(x, shot, None, gradient)
+                return self._point(x, shot, None, gradient)
             shot, changes = shooter.push(self._stage, x, self._seeds)
-            return self._judged(x, shot, self._jacobian(*changes), None)
+            return self._point(x, shot, self._jacobian(*changes), None)
 
-    def _judged(self, x: np.ndarray, shot: Shot, jacobian: Any, gradient: Any) -> Point:
-        """From the Jacobian, or else the gradient."""
+    def _point(self, x: np.ndarray, shot: Shot, jacobian: Any, gradient: Any) -> Point:
+        """Build a `Point` from the Jacobian, or from the gradient if the Jacobian is None."""
         with np.errstate(all="ignore"):
             failed = Point(x, np.inf, np.zeros_like(x), np.inf, shot, self.free)
             residuals, count = failed.residuals, shot.misfits.size
@@ -136,7 +136,7 @@ class Objective:
 
     @functools.cached_property
     def _seeds(self) -> np.ndarray:
-        """One for each parameter. Each further one moves the same entry of every start."""
+        """Tangents: one per free parameter, then one per state entry, moved in all starts."""
         problem = self.problem
         seeds = np.zeros((tangent_count(problem), problem.guess.size))
         (places,) = np.nonzero(problem.parameters.free)
@@ -146,7 +146,7 @@ class Objective:
         return seeds
 
     def _jacobian(self, misfits: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-        """Take apart the changes along `_seeds`: a misfit depends on one start, a gap on two."""
+        """Unpack J from the `_seeds` changes. A misfit depends on one start, and a gap on two."""
         model, shared = self.problem.model, int(self.problem.parameters.free.sum())
         both = np.hstack([x.reshape(len(x), -1) for x in (misfits, gaps)])
         jacobian = np.zeros((self._rows, int(self.free.sum())))
@@ -178,7 +178,7 @@ def tangent_count(problem: Problem) -> int:
 
 
 def affords_jacobian(problem: Problem, segments: int) -> bool:
-    """With that many segments apart."""
+    """Whether the Jacobian is cheap enough to form, with this many separate segments."""
     (members, times, entries), size = problem.record.values.shape, problem.model.state.size
     columns = problem.parameters.free.sum() + members * (
         size * (segments - 1) + problem.fit_y0.sum()
@@ -199,5 +199,5 @@ def state_sizes(point: Point) -> np.ndarray:
     return np.where(sizes > 0, sizes, sizes.max() or 1)
 
 
-# Told of each iteration's result.
+# A callback that receives the result of each iteration.
 Report = Callable[[Point], None]

@@ -39,7 +39,7 @@ class Driver:
         best, stalled, curvature = point, False, curvature_at(objective, point)
         steps = self._steps(objective, point)
         for _ in range(iterations):
-            # An old estimate of the curvature only says when a new one is worth its cost.
+            # The old curvature serves only to decide when a new estimate is worth its cost.
             if point is best and curvature.is_minimum(best, tolerance):
                 curvature = curvature_at(objective, best)
                 if curvature.is_minimum(best, tolerance):
@@ -58,7 +58,7 @@ class Driver:
         return self.minimise(objective, point, iterations, 1e-4, report).point
 
     def _steps(self, objective: Objective, point: Point) -> Iterator[Point]:
-        # A schedule goes on from stage to stage, but what a line search has learnt is void.
+        # A schedule continues from stage to stage, but a line search's state must be reset.
         if self._state is None or self._searches:
             self._state = self._optimizer.init(jax.tree.map(jnp.asarray, self._tree(point.x)))
         lowest, idle = point.value, 0
@@ -70,7 +70,8 @@ class Driver:
                     break
             else:
                 return
-            # A warm-up or an accumulation takes no step, although it has not failed to find one.
+            # A warm-up or gradient accumulation takes a zero step. That does not count as a
+            # failure.
             seen = [x.value for x in self._known.values() if x and np.any(x.x != point.x)]
             waits = not step.any() and min(seen, default=-np.inf) < point.value
             idle = 0 if trial.value < lowest else idle + (not waits)

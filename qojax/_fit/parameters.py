@@ -26,14 +26,14 @@ def pack(kinds: Kinds, values: Sequence, leading: tuple[int, ...] = ()) -> np.nd
 
 
 def pack_alike(kinds: Kinds, settings: Sequence[np.ndarray]) -> np.ndarray:
-    """Real settings, such as bounds, which both parts of a complex entry share."""
+    """Pack real settings, such as bounds. Both parts of a complex entry share one setting."""
     pairs = zip(settings, kinds, strict=True)
     parts = [np.tile(x.ravel(), 2 if kind.dtype.kind == "c" else 1) for x, kind in pairs]
     return np.concatenate([np.zeros(0), *parts], dtype=float)
 
 
 def unpack(kinds: Kinds, flat: Any) -> list:
-    """From the start of the last axis."""
+    """Undo `pack`, reading from the start of the last axis of `flat`."""
     values, used = [], 0
     for kind in kinds:
         value, used = flat[..., used : used + kind.size], used + kind.size
@@ -44,14 +44,14 @@ def unpack(kinds: Kinds, flat: Any) -> list:
 
 
 def _complex(real: Any, imaginary: Any) -> Any:
-    """Multiplying by i would turn an infinity into NaN."""
+    """Join the parts without multiplying by i, which would turn an infinity into NaN."""
     if isinstance(real, jax.Array):
         return lax.complex(real, imaginary)
     return np.stack([real, imaginary], -1).astype(float).view(complex)[..., 0]
 
 
 def entries_of(tree: Any, root: str) -> list[tuple[str, float]]:
-    """In the order of `pack`, each with a name such as `args['rates'][0]`."""
+    """Return (name, value) pairs in the order of `pack`, with names like `args['rates'][0]`."""
     entries = []
     for path, leaf in jax.tree.leaves_with_path(tree):
         leaf, name = np.asarray(leaf), root + jax.tree_util.keystr(path)
@@ -74,7 +74,7 @@ _NONE = -np.inf, np.inf
 
 @dataclasses.dataclass(frozen=True)
 class Parameters:
-    """The vectors hold the fitted leaves. Unlike a state's, these keep their own precisions."""
+    """The fitted leaves of `args` as flat vectors. Each leaf keeps its own precision."""
 
     given: Any
     fitted: tuple[bool, ...]  # for each leaf
@@ -85,7 +85,7 @@ class Parameters:
     upper: np.ndarray
 
     def only_fitted(self, flat: Any) -> Any:
-        """Shaped like `args`, with None for the other leaves."""
+        """Return a tree like `args`, with None for the leaves that are not fitted."""
         return self._filled(unpack(self.kinds, flat), [None] * len(self.fitted))
 
     def args(self, flat: Any) -> Any:
@@ -104,7 +104,7 @@ class Parameters:
         return as_series_again(self._filled(self._as_given(flat), others))
 
     def sizes(self, flat: np.ndarray) -> np.ndarray:
-        """How large each entry is, or in a long array at least how large they typically are."""
+        """Return the magnitude of each entry, raised in a long array to that array's median."""
         sizes, used = np.abs(flat[: len(self.guess)]), 0
         for kind in self.kinds:
             parts = 2 if kind.dtype.kind == "c" else 1
@@ -120,7 +120,7 @@ class Parameters:
         return [name for name, _ in entries_of(self.only_fitted(self.guess), "args")]
 
     def _as_given(self, flat: np.ndarray) -> list:
-        """Python numbers are Python numbers again."""
+        """Unpack the fitted leaves, as Python numbers where the guesses were."""
         guesses = itertools.compress(jax.tree.leaves(self.given), self.fitted)
         pairs = zip(unpack(self.kinds, flat), guesses, strict=True)
         return [jax.device_put(x) if eqx.is_array(guess) else x.item() for x, guess in pairs]
@@ -135,7 +135,7 @@ class Parameters:
 def check_parameters(
     args: Any, precision: np.dtype, bounds: Any = None, fixed: Any = None
 ) -> Parameters:
-    """Python numbers take `precision`, that of the state."""
+    """Check `args`, `bounds` and `fixed`. Python numbers take the state's `precision`."""
     args = jax.tree.map(as_array_if_tabular, args)
     leaves, held = jax.tree.leaves(args), spread(fixed, args, False, "fixed")
     pairs = zip(leaves, held, strict=True)
@@ -212,7 +212,7 @@ def _pair(bounds: Any) -> Any:
 def spread(
     given: Any, args: Any, default: float | bool, name: str, of: str = "args"
 ) -> list[np.ndarray]:
-    """An array for each leaf of `args`. None, and a key that a dict lacks, stand for `default`."""
+    """Broadcast `given` to each leaf of `args`. None or a missing key stands for `default`."""
     try:
         return _spread(given, args, default)
     except (TypeError, ValueError) as error:
@@ -246,7 +246,7 @@ def _spread(given: Any, args: Any, default: float | bool) -> list[np.ndarray]:
 
 
 def _children(node: Any) -> tuple[list, list]:
-    """Their keys, field names or indices, and their values."""
+    """Return the children's keys (or field names, or indices), and their values."""
     pairs = jax.tree.leaves_with_path(node, is_leaf=lambda x: x is not node)
     names = [
         getattr(key, "key", getattr(key, "name", getattr(key, "idx", key))) for (key,), _ in pairs

@@ -24,7 +24,7 @@ class Predictor:
         self._code, self.data = code, data
 
     def __reduce__(self) -> tuple:
-        """The code is pickled apart, so that a fit is stored and loaded with or without it."""
+        """Pickle the functions separately, so that a fit can be stored and loaded without them."""
         code = self._code if isinstance(self._code, bytes) else None
         if isinstance(self._code, dict):
             with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
@@ -35,7 +35,7 @@ class Predictor:
         return self
 
     def __eq__(self, other: object) -> bool:
-        """Fits of one model are pytrees of one structure."""
+        """Compare only the model and times, so that fits of one model share a pytree structure."""
         own = lambda x: (x._code, x.data["ts"])  # noqa: E731
         return isinstance(other, Predictor) and bool(eqx.tree_equal(own(self), own(other)))
 
@@ -67,7 +67,7 @@ class Predictor:
 
     @own_conventions()
     def errors(self, args: Any, y0: Any, ts: Any) -> Any:
-        """To first order in the errors of the unknowns."""
+        """Return the standard errors of the prediction, to first order in the unknowns' errors."""
         state, root = Layout.of(y0, int(self.data["batch"])), self.data["root"]
         parameters = check_parameters(args, state.dtype, fixed=self._given["fixed"])
         leading = self.data["ts"].shape[: int(self.data["batch"])]

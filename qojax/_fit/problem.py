@@ -86,7 +86,7 @@ def check_problem(
         seen = None if observe is None else observer(observe, eqx.is_array(observed))
         return trace_functions(state, args, f, conserve, dissipate, event, seen, **equation)
 
-    # Before `f` is traced, as a missing `batch` would confuse it.
+    # Check the data before tracing `f`, where a forgotten `batch` would give a confusing error.
     record = record_of(state.structure.unflatten(state.leaves), "`y0`") if observe is None else None
     args = parameters.args(parameters.guess)
     functions, arrays = traced(args)
@@ -120,7 +120,7 @@ def check_problem(
 
 
 def observer(observe: Callable, one_array: bool) -> Callable:
-    """If the data are `one_array`, so is a list of numbers that `observe` returns."""
+    """Wrap `observe`. If the data are `one_array`, a list that it returns becomes one array too."""
     check_callable(observe, "observe")
 
     def observation(t: Any, y: Any, args: Any) -> Any:
@@ -138,7 +138,7 @@ def _free_entries(fit_y0: Any, state: Layout) -> np.ndarray:
 
 
 def _check_starts(y0: Any, batch: bool) -> Any:
-    """`y0` with a leading axis of trajectories."""
+    """Return `y0` with a leading axis of trajectories."""
     y0 = jax.tree.map(np.asarray, as_state(y0))
     leaves = jax.tree.leaves(y0)
     if not all(np.all(np.isfinite(leaf)) for leaf in leaves):

@@ -18,13 +18,13 @@ class Record(NamedTuple):
 
     ts: np.ndarray
     values: np.ndarray  # 0 where missing
-    weights: np.ndarray  # 0 where missing; the squared weights × errors add up to loss / `variance`
+    weights: np.ndarray  # 0 where missing; the sum of (weight × error)² is loss / `variance`
     variance: float  # of the observations, in units of sigma
     noise: float  # sigma times its weight
     layout: Layout  # of one observation
 
     def cut_short(self, within: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Times and weights. Later times repeat the last one within, so that shapes stay."""
+        """Return times and weights for `within`. Later times repeat the last, to keep shapes."""
         last = np.take_along_axis(self.ts, within.sum(1, keepdims=True) - 1, axis=1)
         kept = self.weights * within[..., None]
         kept *= np.sqrt(np.count_nonzero(self.weights) / np.count_nonzero(kept))
@@ -37,7 +37,7 @@ class Record(NamedTuple):
 
 
 def check_times(ts: Any, members: int | None) -> np.ndarray:
-    """The times of each trajectory. `members` is None without a batch axis."""
+    """Return a row of times for each trajectory. `members` is None without a batch axis."""
     times = np.asarray(ts)
     shared = times.ndim == 1
     if times.dtype.kind not in "iuf" or not (shared or times.shape[:-1] == (members,)):
@@ -64,7 +64,7 @@ def check_record(
     precision: np.dtype,
     batch: bool,
 ) -> Record:
-    """`one` has the shapes of the model's observation, which come from `source`."""
+    """Check the data. `one` has the shapes of an observation, and `source` names it in errors."""
     one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, _widest(x.dtype)), one)
     if isinstance(one, jax.ShapeDtypeStruct) and type(observed) in (list, tuple):
         observed = as_data(np.asarray(observed), "observed")
@@ -154,7 +154,7 @@ def _sigmas(sigma: Any, observed: Any) -> list[np.ndarray]:
 
 
 def _variance(values: np.ndarray, weights: np.ndarray, count: int, dtype: np.dtype) -> float:
-    """The loss of the best constants, which is the unit in which a loss is large or small."""
+    """Return the loss of the best constant fit, which is the unit for judging other losses."""
     total = np.sum(weights**2, (0, 1))
     mean = np.sum(weights**2 * values, (0, 1)) / np.where(total > 0, total, 1)
     floor = float(np.finfo(dtype).eps) * np.sum((weights * values) ** 2)

@@ -30,10 +30,10 @@ class Fit(eqx.Module):
         message: why the fit stopped, which unknowns are on a bound or not determined, and the
             remedy if it did not converge.
         standard_errors: shaped like `args`: zero for what is fixed, and infinite for what the data
-            do not determine. The parts of a complex error belong to those of its unknown.
-        y0_standard_errors: the same for `y0`.
+            do not determine. A complex error holds the errors of the real and imaginary parts.
+        y0_standard_errors: the standard errors of `y0`, in the same form.
         covariance: of the flattened unknowns, `args` first and then `y0`, without what is fixed.
-        residuals: `observed` less the model, shaped like it; NaN where missing.
+        residuals: `observed` minus the model, shaped like `observed`; NaN where missing.
     """
 
     args: Any
@@ -54,7 +54,8 @@ class Fit(eqx.Module):
     def predict(self, ts: ArrayLike) -> Any:
         """The fitted model's observations at any times, in any order, also outside the record.
 
-        The axes of `ts` come first, after that of a batch; there `ts` may have a row for each.
+        The axes of `ts` come first, after any batch axis. In a batch, `ts` may have a row for each
+        trajectory.
         """
         return self._model().values(self.args, self.y0, ts)
 

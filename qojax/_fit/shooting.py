@@ -1,6 +1,6 @@
 """The compiled part of a fit: the residuals, with their Jacobian or with a gradient.
 
-Horizons, joins between segments and probes are all numbers here, so none compiles anything new.
+Horizons, joins between segments and probes are all array inputs, so changing them compiles nothing.
 """
 
 import dataclasses
@@ -26,8 +26,8 @@ class Model(eqx.Module):
     """The unknowns are the fitted leaves, then the start of each segment of each trajectory."""
 
     functions: Functions
-    arrays: list  # their parameters, with None for each fitted leaf
-    retrace: Callable | None  # gives both from the unknowns, if they cannot be parameters
+    arrays: list  # the functions' parameters, with None for each fitted leaf
+    retrace: Callable | None  # rebuilds both from the unknowns, if these cannot be parameters
     options: dict[str, Any]
     dts: Any  # for each trajectory, in place of the option `dt`
     values: Any  # observed, by trajectory, time and entry
@@ -51,14 +51,14 @@ class Model(eqx.Module):
         return np.searchsorted(self.edges[1:-1], np.arange(self.values.shape[1]), side="right")
 
     def starts(self, x: Any) -> Any:
-        """Of the last axis."""
+        """Return the starts in the last axis of `x`, with axes (trajectory, segment, entry)."""
         shape = len(self.values), self.segments, self.state.size
         return x[..., -shape[0] * shape[1] * shape[2] :].reshape(x.shape[:-1] + shape)
 
 
 class Stage(NamedTuple):
     ts: Any
-    weights: Any  # 0 where nothing is observed, or counts
+    weights: Any  # 0 where nothing is observed, or outside this stage's horizon
     joined: Any  # for each segment, whether it starts where the last one ends
     gap_factors: Any  # for each entry of the state
 
@@ -69,22 +69,22 @@ class Shot(NamedTuple):
     misfits: Any  # weighted errors, by time and entry
     gaps: Any  # weighted, from the end of each segment to the start of the next
     states: Any  # by time
-    status: Any  # this and the next by segment
+    status: Any  # `status` and `t_final` are by segment
     t_final: Any
 
 
 class Shooter:
-    """Each of its programs is compiled when it is first wanted."""
+    """Runs the model with forward or reverse derivatives, compiling each on first use."""
 
     def __init__(self, model: Model) -> None:
         self._push, self._pull = compiled_for(_push, model), compiled_for(_pull, model)
 
     def push(self, stage: Stage, x: np.ndarray, seeds: np.ndarray) -> tuple[Shot, tuple]:
-        """Also the changes of the misfits and the gaps along each of the `seeds`."""
+        """Return the shot, and the changes of its misfits and gaps along each of the `seeds`."""
         return _on_host(self._push(stage, x, seeds))
 
     def pull(self, stage: Stage, x: np.ndarray, probe: np.ndarray, own: bool) -> tuple[Shot, Any]:
-        """With r the misfits and gaps, also the gradient of |r|² if `own`, or else of probe · r."""
+        """Return the shot and the gradient of |r|² if `own`, else of probe · r (r: residuals)."""
         return _on_host(self._pull(stage, x, probe, own))
 
 
@@ -128,7 +128,7 @@ def _shoot(model: Model, stage: Stage, x: Array) -> Shot:
     def solved(times: Array, y0: Any, options: dict[str, Any]) -> Any:
         given = functions.unobserved(), (times[0], times[-1]), lambda: (y0, arrays), 1
         request = check_request(*given, save_at=times, **options)
-        # That takes no more steps than going back to each time, and is one loop to compile.
+        # Ending steps on the times costs no more than stepping back to each, and compiles one loop.
         request = dataclasses.replace(request, lands_on_times=request.timing.adaptive)
         return run(request, y0, arrays)
 

@@ -1,4 +1,4 @@
-"""Ways round local minima: a growing horizon, and segments that are joined step by step."""
+"""Ways to avoid local minima: a growing horizon, and segments that are joined step by step."""
 
 import itertools
 from collections.abc import Callable
@@ -20,7 +20,7 @@ from .problem import Problem
 
 # A trajectory follows the data while its misfit is under this share of their variance.
 _CLOSE, _LOST = 0.02, 0.1
-_DECISIVE = 10.0  # a fall in χ² by which the data prefer another minimum to that of the guess
+_DECISIVE = 10.0  # χ² must fall by this much for another minimum to replace that of the guess
 _CANDIDATES, _AMPLE_DATA = 32, 24
 
 UNJOINED = (
@@ -71,7 +71,7 @@ class Search:
         return self._best_of_both(self._join_segments)
 
     def _best_of_both(self, staged: Callable[[], Outcome | None]) -> Outcome:
-        """A plain descent. Unless that follows the data, also a staged one, which must beat it."""
+        """Descend from the guess. If that fits badly, try `staged`, which must clearly beat it."""
         plain = self._finish(self._unbroken, max(self._left // 4, 1))
         if self._follows_the_data(plain.point):
             return self._resumed(plain)
@@ -88,7 +88,7 @@ class Search:
         return self._resumed(other)
 
     def _follows_the_data(self, point: Point) -> bool:
-        """Closely, or roughly and with residuals whose neighbours are unrelated, like noise."""
+        """Whether the fit is close, or is rough but with residuals as uncorrelated as noise."""
         misfits, count = point.shot.misfits, np.count_nonzero(self._problem.record.weights)
         related = abs(np.sum(misfits[:, 1:] * misfits[:, :-1])) * np.sqrt(count) > 2 * point.value
         return point.value <= (_CLOSE if related else _LOST)

@@ -1,4 +1,4 @@
-"""`domain` as users give it."""
+"""Check the `domain` argument, and turn it into flat bounds."""
 
 from collections.abc import Callable
 from typing import Any
@@ -33,8 +33,8 @@ def as_function(domain: Any, layout: Layout) -> Callable:
     return lambda t, y, args: jnp.stack([layout.flatten_sizes(x, "domain") for x in bounds])
 
 
-def check_inside(domain: Any, y0: Any, layout: Layout, name: str = "y0") -> None:
-    """What is traced is left to the solve. So is a member of a batch, with `y0` None."""
+def check_inside(domain: Any, y0: Any, layout: Layout) -> None:
+    """Raise if `y0` is outside `domain`. The solve checks traced values and batches (`y0` None)."""
     if domain is None:
         return
     bounds = _bounds(domain)
@@ -53,6 +53,6 @@ def check_inside(domain: Any, y0: Any, layout: Layout, name: str = "y0") -> None
     if np.any(outside := (y < lower) | (y > upper)):
         i = int(np.argmax(outside))
         raise ValueError(
-            f"`{name}` lies outside `domain`: entry {i} is {y[i]}, and its bounds are {lower[i]} "
+            f"`y0` lies outside `domain`: entry {i} is {y[i]}, and its bounds are {lower[i]} "
             f"and {upper[i]}. Start inside, or widen the bounds."
         )

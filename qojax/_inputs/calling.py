@@ -1,4 +1,4 @@
-"""The user's functions as they are given: call them, and explain what is wrong with them."""
+"""Call the user's functions, and explain what is wrong with them."""
 
 import inspect
 import numbers
@@ -46,7 +46,7 @@ def check_callable(function: Any, name: str, parameters: str = "t, y, args") -> 
 
 
 def labelled(functions: Any, name: str) -> list[tuple[str, Callable]]:
-    """The functions of an argument that takes none, one or a list, with names for messages."""
+    """Return (name for messages, function) pairs, given None, one function or a list."""
     if functions is None:
         return []
     if isinstance(functions, list | tuple):
@@ -55,7 +55,7 @@ def labelled(functions: Any, name: str) -> list[tuple[str, Callable]]:
 
 
 def call(function: Callable, name: str, *arguments: Any) -> Any:
-    """The last of the `arguments` is `args`."""
+    """Call a user's function, and explain common mistakes. The last of `arguments` is `args`."""
     try:
         with users_conventions():
             return function(*arguments)
@@ -111,7 +111,7 @@ def _wants_the_entry(function: Callable, *arguments: Any) -> bool:
 
 
 def observation(result: Any, dtype: Any) -> Any:
-    """Integers and truth values become floats, so that a row can be NaN."""
+    """Convert integers and booleans in a result of `observe` to floats, so that rows can be NaN."""
     leaves, structure = jax.tree.flatten(result)
     if not leaves:
         raise TypeError(f"`observe` returned {result!r}. Return a number, an array or a pytree.")
@@ -146,9 +146,8 @@ class Split(eqx.Module):
         solve: optional `solve(t, y, shift, b, args)`, returning x with x - shift * J x = b, where J
             is the Jacobian of `implicit` at (t, y). It must be linear in `b`. It may be
             approximate, as long as repeating it on the remainder converges. With `mass`, M x takes
-            the place of x. Without a `solve`, a J that
-            is diagonal, circulant or banded is solved as such; any other by a dense LU up to
-            1,024 real numbers, and by a Krylov method beyond.
+            the place of x. Without a `solve`, a diagonal, circulant or banded J is solved as such.
+            Any other is solved by a dense LU up to 1,024 real numbers, and a Krylov method beyond.
     """
 
     explicit: Callable | None
@@ -170,9 +169,9 @@ class Invariant(eqx.Module):
     Attributes:
         function: `G(t, y, args)`, as for `conserve`.
         value: the level to hold, in place of the value at `y0`; a number, or shaped like G. It may
-            be traced. A start or a reset that is off it is moved there by the shortest way.
-        enforce: hold it although `f` does not conserve it, as with a learnt `f`. Each step is then
-            a step of `f` and a projection, and tolerances apply to the first alone.
+            be traced. A start or a reset that is off this level moves to it by the shortest way.
+        enforce: hold G although `f` does not conserve it, as with a learnt `f`. Each step is then
+            a step of `f` and a projection, and the tolerances apply only to the step of `f`.
     """
 
     function: Callable
@@ -188,7 +187,7 @@ class Invariant(eqx.Module):
 
 
 def above_its_level(invariant: Invariant, name: str) -> Callable:
-    """G minus its `value`."""
+    """Return the function G - `value`."""
     check_callable(invariant.function, name)
     value = as_arrays(invariant.value, f"{name}.value")
     if not all(
@@ -199,7 +198,7 @@ def above_its_level(invariant: Invariant, name: str) -> Callable:
     def subtracted(level: Any, result: Any) -> Array:
         result = jnp.asarray(result)
         kind = result.dtype if result.dtype.kind in "fc" else float
-        # As a vector it stays out of the code, so that another level compiles nothing.
+        # A vector is not inlined as a literal, so a new level needs no new compilation.
         level = jnp.asarray(level.ravel(), kind).reshape(level.shape)
         return result - jnp.broadcast_to(level, result.shape)
 
@@ -253,7 +252,7 @@ class Event(eqx.Module):
 
 
 def labelled_events(events: Any) -> list[tuple[str, Event]]:
-    """A bare function may have SciPy's attributes."""
+    """Return (name, Event) pairs. A bare function may have SciPy's `direction` and `terminal`."""
 
     def as_event(given: Any) -> Event:
         if isinstance(given, Event):

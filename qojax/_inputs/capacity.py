@@ -10,16 +10,17 @@ from .limits import MOST_STEPS, check_size, check_step_count
 from .times import Timing, positive_integer
 
 AMPLE_STEPS = 10**7
-# Capacity for saved steps of unknown number, when `max_steps` does not say. A traced call cannot
-# try again with more, so it has room for the usual number, however large they are.
+# The capacity for saved steps, if their number is unknown and `max_steps` is not given. A traced
+# call cannot try again with more, so it gets at least the usual number, however large the states.
 _SAVED_BYTES, USUAL_STEPS, _MOST_SAVED = 2**28, 1024, 2**17
-_EVENT_BYTES, _EVENTS = 2**24, (16, 2**14)  # the same for an event's records
-# Saved times need a state each. Past this, `observe` saves the memory by ending steps on them.
+_EVENT_BYTES, _EVENTS = 2**24, (16, 2**14)  # the default capacity for an event's records
+# Each saved time needs a state. Above this size, a solve with `observe` ends its steps on those
+# times instead, and keeps only the observations.
 _MOST_BYTES_FOR_OBSERVING = 2**20
 
 
 class Capacity(NamedTuple):
-    """As the fields of `Request`."""
+    """These fields mean the same as those of `Request`."""
 
     length: int
     capacities: tuple[int, ...]
@@ -49,10 +50,10 @@ def choose_capacity(
     capacities = _capacities(functions, max_events, state_bytes)
     keeps_steps = timing.save_steps or dense
     count = None if timing.count is None else int(timing.count)
-    # Steps that end between the times of a grid.
+    # Count the extra steps, which end between the times of the grid.
     extra = times * lands_on_times + (0 if timing.breaks is None else len(timing.breaks))
-    for room, (*_, terminal) in zip(capacities, functions.events, strict=True):
-        extra += min(terminal - 1, room) if terminal else room
+    for capacity, (*_, terminal) in zip(capacities, functions.events, strict=True):
+        extra += min(terminal - 1, capacity) if terminal else capacity
     most = None if count is None else min(count + extra, MOST_STEPS)
     length = _most_passes(
         most, keeps_steps, max_steps, relaxed, state_bytes if dense else row_bytes

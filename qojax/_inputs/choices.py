@@ -61,14 +61,14 @@ def choose_method(method: Any, functions: Functions, adaptive: bool) -> Method:
 
 def choose_projection(functions: Functions, tableau: Method) -> Projection:
     count, size = functions.invariant_count, functions.layout.size
-    # One invariant is always in reach; so are all, if the slopes have to fill the space.
+    # The slopes always reach one invariant. They reach several if they must span the whole space.
     reached = count <= 1 or (slopes_fill(size, tableau) and size <= count + 1)
     enough = _highest_rank(functions) < tableau.stages and count <= MOST_WITH_JACOBIAN
     return QuasiOrthogonal() if reached and enough else Widening()
 
 
 def _highest_rank(functions: Functions) -> int:
-    """The flow itself is a direction that changes no conserved function of the state alone."""
+    """Bound the invariants' rank. If all are conserved and time-free, none changes along `f`."""
     steady = not (functions.has("dissipate") or functions.read_time("conserve"))
     return min(functions.invariant_count, functions.layout.size - steady)
 
@@ -81,9 +81,10 @@ def with_enough_stages(
     span: tuple,
     start: Callable,
 ) -> Method:
-    """A method with which the strategy holds the invariants at `start()`: y0 and parameters.
+    """Return a method with enough stages for the strategy to hold the invariants.
 
-    If a start is traced, a stand-in guides the choice, and the solve itself refuses.
+    `start()` gives y0 and the parameters. If they are traced, stand-in values guide the choice, and
+    too few stages are reported by the solve itself.
     """
     capacity = strategy.capacity(tableau)
     if capacity is None or _highest_rank(functions) <= capacity:
@@ -110,7 +111,7 @@ def refusal(strategy: Projection, tableau: Method, count: int) -> str:
 
 
 def with_stand_ins(tree: Any) -> tuple[Any, bool]:
-    """With arbitrary values for the arrays that are traced, and whether there were none."""
+    """Return `tree` with arbitrary values for its traced arrays, and whether none was traced."""
     known = all(map(_is_known, jax.tree.leaves(tree)))
     return jax.tree.map(lambda x: x if _is_known(x) else _stand_in(x), tree), known
 
@@ -128,7 +129,7 @@ def _stand_in(array: Array) -> Array:
 
 
 def _first_rank(most: int, functions: Functions, span: tuple, start: Callable) -> tuple[int, bool]:
-    """Also whether it is known, and not that at a stand-in."""
+    """Return the invariants' rank at the start, and whether no stand-in values were needed."""
     with eagerly():
         inputs, known = with_stand_ins((functions, *span, *start()))
         return int(call_compiled(_rank, most, *inputs)), known
@@ -137,7 +138,7 @@ def _first_rank(most: int, functions: Functions, span: tuple, start: Callable) -
 def _rank(
     most: int, functions: Functions, t0: Array, t1: Array, y0: Any, parameters: list
 ) -> Array:
-    """Of up to `most` of the invariants."""
+    """Return the rank of up to `most` entries of each invariant function."""
     invariants = functions.some_invariants(parameters, most)
     manifold, finite = manifold_through(invariants, t0, t1, functions.layout.flatten(y0), None)
     return jnp.where(finite, manifold.rank, 0)

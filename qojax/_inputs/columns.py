@@ -30,7 +30,7 @@ class _Labelled:
 
 
 def as_array_if_tabular(leaf: Any) -> Any:
-    """A whole table stays, to be read by column name."""
+    """Convert a Series to an array. Leave a DataFrame as it is, to be read by column name."""
     if not hasattr(leaf, "to_numpy") or hasattr(leaf, "columns"):
         return leaf
     values, labels = leaf.to_numpy(), getattr(leaf, "index", None)
@@ -45,7 +45,7 @@ def _replaced(function: Callable, args: Any) -> Any:
 
 
 def with_arrays_or_labels(function: Callable[[Any], Any], args: Any) -> Any:
-    """Return `function(args)`. It gets arrays, unless it turns out to want labels."""
+    """Return `function(args)`. Pass each Series as an array, or with its labels if that fails."""
     arrays = _replaced(lambda x: x.values, args)
     if jax.tree.structure(arrays) == jax.tree.structure(args):
         return function(args)

@@ -1,4 +1,4 @@
-"""The user's functions, traced afresh at each call, so that a program is known by what it does."""
+"""The user's functions, traced at each call so that programs are cached by what they compute."""
 
 import contextlib
 import dataclasses
@@ -51,7 +51,7 @@ _NO_DERIVATIVE = ValueError, TypeError, NotImplementedError
 
 @record
 class Functions:
-    """Each takes the arrays of `args`, the time and the flat state."""
+    """The traced functions. Each takes the arrays of `args`, the time and the flat state."""
 
     traced: Together
     layout: Layout
@@ -60,11 +60,11 @@ class Functions:
     invariant_count: int = eqx.field(static=True)
     events: tuple[tuple[str, int, int], ...] = eqx.field(static=True)  # name, direction, terminal
     enforced: tuple[str, ...] = eqx.field(static=True)
-    levelled: tuple[str, ...] = eqx.field(static=True)  # these are less their given levels
+    levelled: tuple[str, ...] = eqx.field(static=True)  # traced as G - `value`
     mass: masses.MassFacts | None = eqx.field(static=True)
 
     def rank_of_mass(self, implicit: bool) -> Any:
-        """The solve checks it."""
+        """Return the rank that the stages assume of M. The solve checks that assumption."""
         return self.mass.rank if self.mass and implicit and not self.has("f.solve") else "full"
 
     @property
@@ -85,7 +85,7 @@ class Functions:
 
     @property
     def f_is_silent(self) -> bool:
-        """A check or a side effect must not see states that the solve does not come near."""
+        """Whether `f` has no checks or side effects, so it may be probed away from the solution."""
         pairs = zip(self.names, self.traced.each(), strict=True)
         jaxprs = [f.jaxpr for name, f in pairs if name.startswith("f")]
         return not any(jaxpr.effects or contains(jaxpr, "pure_callback") for jaxpr in jaxprs)
@@ -94,7 +94,7 @@ class Functions:
         return any(name.startswith(kind) for name in self.names)
 
     def read_time(self, kind: str = "") -> bool:
-        """Whether any whose name starts with `kind` does."""
+        """Whether any function whose name starts with `kind` reads the time."""
         return any(name.startswith(kind) for name in self.reading_time)
 
     def given(self, parameters: list, kinds: str | tuple[str, ...]) -> dict[str, Traced]:
@@ -108,7 +108,7 @@ class Functions:
         return Domain(*stop_gradient(function(0.0, jnp.zeros(self.layout.size, self.layout.dtype))))
 
     def field(self, parameters: list, implicit: bool, confined: bool = True) -> Traced | SplitField:
-        """`f`, without any mass matrix."""
+        """Return `f`, without any mass matrix."""
         parts = {name: with_open_switches(f) for name, f in self.given(parameters, "f").items()}
         if confined and (domain := self.domain(parameters)):
             t, y = _examples(self.layout)
@@ -124,7 +124,7 @@ class Functions:
     def invariants(
         self, parameters: list, strategy: Projection, consistent: Callable | None = None
     ) -> Invariants | None:
-        """In a DAE they are functions of the state `consistent(t, y)`."""
+        """Return the invariants, if any. In a DAE they are evaluated at `consistent(t, y)`."""
         given, examples = self.given(parameters, _INVARIANTS), _examples(self.layout)
         given = {name: function for name, function in given.items() if function.shapes.size}
         kinds = tuple((self._kind(name), function.shapes.size) for name, function in given.items())
@@ -145,7 +145,7 @@ class Functions:
         return "enforce" if name in self.enforced else name.partition("[")[0]
 
     def some_invariants(self, parameters: list, most: int) -> Invariants:
-        """Up to `most` of each function's entries, evenly spread."""
+        """Return up to `most` evenly spread entries of each invariant function."""
         examples, parts, kinds = _examples(self.layout), [], []
         for name, function in self.given(parameters, _INVARIANTS).items():
             if size := function.shapes.size:
@@ -170,8 +170,10 @@ class Functions:
         return tuple(trigger(*event) for event in self.events)
 
     def jumps(self, changes: tuple["Functions", list, bool] | None = None) -> list[str]:
-        """The source lines at which `f` may jump. Given the tangents of these functions and of the
-        parameters, and whether the time has one, only those of jumps that move.
+        """Return the source lines at which `f` may jump.
+
+        `changes` marks what is differentiated in these functions, the parameters and the time. If
+        it is given, only jumps that move with those inputs count.
         """
         tangents, parameters, of_time = changes or (self, [], True)
         lines = set()
@@ -208,10 +210,11 @@ def trace_functions(
     mass: Any = None,
     domain: Any = None,
 ) -> tuple[Functions, list]:
-    """Also the parameters that they take: the arrays of `args`, and then rows of `own_args`.
+    """Return the traced functions, and their parameters that come from `args`.
 
-    Python floats in `args` are parameters too, unless a function needs their values. Integers keep
-    Python's arithmetic, so they are part of the code.
+    The functions take those parameters, and then a row of each array in `own_args`. Python floats
+    in `args` are parameters too, unless a function needs their values. Integers keep Python's
+    arithmetic, so they are part of the code.
     """
     if layout.size == 0:
         raise ValueError("`y0` has no entries. Give a state with at least one.")
@@ -298,7 +301,7 @@ def _is_array(leaf: Any) -> bool:
 
 
 def _examples(layout: Layout) -> tuple[jax.ShapeDtypeStruct, jax.ShapeDtypeStruct]:
-    """Time keeps full precision; being weakly typed, it does not promote a float32 state."""
+    """Return abstract (t, y). Time is weakly typed, so it does not promote a float32 state."""
     t = jax.ShapeDtypeStruct((), jnp.result_type(float), weak_type=True)
     return t, jax.ShapeDtypeStruct((layout.size,), layout.dtype)
 
@@ -331,7 +334,7 @@ def _on_flat_state(
 
 
 def _slopes(function: Traced, examples: tuple) -> Traced:
-    """Of a number, by t and by y. An event can do without."""
+    """Trace an event function's derivatives by t and y. They are zero if JAX has none."""
     for jacobian in (jax.grad, jax.jacfwd):
         with contextlib.suppress(*_NO_DERIVATIVE):
             return trace(jacobian(function, (0, 1)), *examples)
@@ -339,7 +342,7 @@ def _slopes(function: Traced, examples: tuple) -> Traced:
 
 
 def _part(own: Traced, name: str, examples: tuple, inner: Callable | None = None) -> Part:
-    """Reverse mode, or forward mode for a function that has only that, such as a loop."""
+    """Trace an invariant's derivatives in reverse mode, or in forward mode if that fails."""
     function = own if inner is None else trace(lambda t, y: own(t, inner(t, y)), *examples)
     failure = None
     for jacobian in (jax.jacrev, jax.jacfwd):

@@ -17,7 +17,7 @@ def check_step_count(count: float, name: str, remedy: str) -> None:
 
 
 def fits(size: int) -> bool:
-    """Whether an array of so many bytes can exist twice, as it must to be rearranged."""
+    """Whether two arrays of `size` bytes fit in memory. Rearranging an array needs a copy."""
     return size <= 2**26 or size <= _memory() // 2
 
 

@@ -1,4 +1,4 @@
-"""`mass` as users give it, and what is known of its rank before the solve."""
+"""Check the `mass` argument, and find what can be known of its rank before the solve."""
 
 import inspect
 import warnings
@@ -25,8 +25,8 @@ _MOST_DIAGONALS = 32
 
 
 class MassFacts(NamedTuple):
-    rank: Any  # as the stages name it
-    known: bool  # if not, M is traced, and `rank` covers what it may be
+    rank: Any  # "full", "zero rows" or "dependent rows"
+    known: bool  # False if M is traced; then `rank` is a cautious guess
     diagonal: bool
 
 
@@ -72,7 +72,7 @@ def _of_the_whole_state(product: Callable[[Array], Array]) -> Callable:
 
 
 def _product(matrix: Any, layout: Layout) -> Callable[[Array], Array]:
-    """A sparse matrix is kept by its diagonals or rows, however it was given."""
+    """Return y -> M y. A large sparse M is stored by diagonals or rows, however it was given."""
     import scipy.sparse  # slow to load
 
     count, kind = matrix.shape[0], np.complex64 if matrix.dtype.kind == "c" else np.float32
@@ -104,7 +104,7 @@ def _product(matrix: Any, layout: Layout) -> Callable[[Array], Array]:
 
 
 def examine(times: Traced, layout: Layout, diagonal: bool) -> MassFacts:
-    """`times` takes the time and the flat state."""
+    """Check that M is linear, and find its rank. `times(t, y)` is M y for a flat state."""
     values = [None if _is_abstract(x) else concrete(x) for x in times.constants]
     whole = not diagonal and layout.size <= _LARGEST_RANKED
     if any(x is None for x in values):
@@ -139,10 +139,10 @@ def _samples(times: Traced, like: Array, whole: bool) -> tuple:
 
 
 def _has_dependent_rows(rows: np.ndarray, eps: float) -> bool:
-    """In any units of the state and of the equations."""
+    """Test the rank by LU, after scaling columns and rows so that units do not matter."""
     from scipy.linalg import lu_factor
 
     for axis in (0, 1):
         rows = rows / np.maximum(abs(rows).max(axis, keepdims=True), np.finfo(float).tiny)
-    with warnings.catch_warnings(action="ignore"):  # of a pivot that is exactly zero
+    with warnings.catch_warnings(action="ignore"):  # SciPy warns of an exactly zero pivot
         return bool(abs(np.diagonal(lu_factor(rows.T)[0])).min() < 16 * eps)

@@ -1,4 +1,4 @@
-"""What each member of a batch has of its own: parts of `args`, a span and saved times."""
+"""The inputs that may differ between members of a batch: `args`, the span and `save_at`."""
 
 from typing import Any, NamedTuple
 
@@ -23,7 +23,7 @@ def batch_size(states: Any, name: str) -> int:
 
 
 def with_members(y0s: Any, y0_axes: Any, args: Any, axes: Any, t_span: Any, save_at: Any) -> Any:
-    """The states with a leading axis. For one shared state, the other arguments give its length."""
+    """Return the states with the batch axis first. A shared state is repeated for each member."""
     if y0_axes is not None:
         if type(y0_axes) is not int or any(
             x.ndim <= abs(y0_axes) - (y0_axes < 0) for x in jax.tree.leaves(y0s) if y0_axes
@@ -50,7 +50,7 @@ def with_members(y0s: Any, y0_axes: Any, args: Any, axes: Any, t_span: Any, save
 
 
 def split_args(args: Any, axes: Any, members: int | None, integers: type) -> tuple[Any, Any]:
-    """The parts of `args` that have a batch axis, with it moved to the front, and the rest.
+    """Return the parts of `args` that have a batch axis, moved to the front, and the rest.
 
     Lists of Python integers become arrays of the type `integers`.
     """
@@ -68,7 +68,7 @@ def split_args(args: Any, axes: Any, members: int | None, integers: type) -> tup
 
 
 def merge_args(own: Any, shared: Any) -> Any:
-    """One member's `args`, from its row of the first result of `split_args`, and the second."""
+    """Undo `split_args` for one member, given its row of `own`."""
     return jax.tree.map(lambda a, b: b if a is None else a, own, shared, is_leaf=_is_none)
 
 
@@ -94,10 +94,10 @@ def _is_none(node: Any) -> bool:
 class OwnTimes(NamedTuple):
     t0: Any
     t1: Any
-    rows: dict  # the fields of `Timing` that have one for each member
+    rows: dict  # the fields of `Timing` with a row for each member
 
     def for_timing(self, timing: Timing) -> dict:
-        """The rows in its precision, with each member's number of fixed steps."""
+        """Return the rows in the precision of `timing`, and each member's count of fixed steps."""
         rows = {key: x.astype(getattr(timing, key).dtype) for key, x in self.rows.items()}
         if timing.count is not None and timing.dt is not None and rows.keys() & {"t0", "t1"}:
             given = self.t0, self.t1, timing.dt
@@ -108,9 +108,9 @@ class OwnTimes(NamedTuple):
 
 
 def own_times(t_span: Any, save_at: Any, members: int) -> tuple[Any, Any, OwnTimes | None]:
-    """The span and times of the member with the longest span, and those of all if they differ.
+    """Return `t_span` and `save_at` of the longest member, and all members' times if they differ.
 
-    That member is checked like a single solve. Invalid times of another are its status.
+    That member is checked like a single solve. Any other reports invalid times by its status.
     """
     try:
         given: dict = dict(zip(("t0", "t1"), t_span, strict=True))

@@ -1,6 +1,7 @@
 """Find the structure of the stiff part's Jacobian, from what its operations can depend on.
 
-Stage solves refine with the true Jacobian, so a wrong one could fail a solve but not falsify it.
+Stage solves refine with the true Jacobian, so a wrong structure may make a solve fail, but cannot
+make its result wrong.
 """
 
 import itertools
@@ -24,7 +25,7 @@ from .._stages.structures import Banded, Circulant, Diagonal, Structure, View
 from .functions import Functions
 from .state import Layout
 
-_SMALLEST = 65  # below, a dense LU is as quick
+_SMALLEST = 65  # for fewer unknowns, a dense LU is as quick
 _MOST_FIELDS, _WIDEST = 8, 12
 _COLOURS = 2 * _WIDEST + 1
 
@@ -34,9 +35,9 @@ Product = Callable[[np.ndarray], np.ndarray]
 def find_structure(
     functions: Functions, parts: tuple[str, ...], start: Callable, own: Sequence = ()
 ) -> Structure | None:
-    """Of the sum of these `parts`: "mass", "implicit" or "explicit".
+    """Return the structure of the Jacobian of a sum of `parts`: "mass", "implicit", "explicit".
 
-    `start()[1]` are the parameters. In a batch, the last have a row in `own` for each member.
+    `start()[1]` gives the parameters. In a batch, `own` has the last of them for every member.
     """
     layout = functions.layout
     if parts == ("mass",) and functions.mass and functions.mass.diagonal:
@@ -56,7 +57,7 @@ def find_structure(
 
 
 def _shared(array: Any) -> Value:
-    """An array that is traced has no values yet, and may get any."""
+    """Mark a known array as fixed, and a traced one as generic, since it may take any value."""
     abstract = isinstance(array, jax.core.Tracer | jax.ShapeDtypeStruct)
     if abstract or not getattr(array, "is_fully_addressable", True):
         return Value(jax.ShapeDtypeStruct(array.shape, array.dtype), GENERIC)
@@ -64,7 +65,7 @@ def _shared(array: Any) -> Value:
 
 
 def _over_members(rows: Any) -> Value:
-    """A random combination of the rows has just the zeros and equal entries that all share."""
+    """Merge the members' rows. A random mix keeps only the zeros and equalities that all share."""
     if _shared(rows).kind == FIXED and len(rows):
         if jnp.all(rows == rows[0]):
             return Value(rows[0], FIXED)
@@ -93,7 +94,7 @@ def _product(parts: tuple, tree: Any, values: list[Value], x: Array) -> Array:
 
 
 class _Test:
-    """Whether entries that were read off some products also give another, that with `x`."""
+    """Tests a structure: entries read off a few products must predict the product with `x`."""
 
     def __init__(self, product: Product, x: np.ndarray, image: np.ndarray, eps: float) -> None:
         self.product, self.x, self.image, self.eps = product, x, image, eps
@@ -113,7 +114,7 @@ class _Test:
         return self._agrees(view.join(np.real(found)), view.join(sizes))
 
     def band(self, view: View, folded: bool) -> int | None:
-        """The narrowest groups that are coupled to their neighbours only."""
+        """Return the smallest block size that makes the Jacobian block tridiagonal, or None."""
         nodes, places = np.arange(view.nodes), np.arange(len(self.x))
         nodes = np.stack([nodes, nodes[::-1]], 1).ravel()[: len(nodes)] if folded else nodes
         order = view.split(places).T[nodes].ravel()
@@ -156,8 +157,8 @@ def _cheapest(test: _Test, layout: Layout) -> Structure | None:
 
 
 def _views(layout: Layout) -> Iterator[View]:
-    """Fields are the leaves, real and imaginary parts, a short first or last axis, or the equal
-    pieces of one vector.
+    """Return the ways to read the state as fields on a grid. The fields may be the leaves, real and
+    imaginary parts, a short first or last axis, or equal pieces of one vector.
     """
     shape, size = layout.leaves[0].shape, layout.size
     shape = shape if all(leaf.shape == shape for leaf in layout.leaves) else (size,)

@@ -1,4 +1,4 @@
-"""The one record of all that a solve is asked, checked before anything is compiled."""
+"""Check the options of a solve into one record, before anything is compiled."""
 
 import difflib
 import functools
@@ -40,8 +40,8 @@ from .times import Timing, check_timing, in_working_precision, sizes
 class Request:
     functions: Functions
     projection: Projection
-    directions: Hashable = eqx.field(static=True)  # what a strategy of the user's own computes
-    watched: bool = eqx.field(static=True)  # its corrections may be so long as to cost accuracy
+    directions: Hashable = eqx.field(static=True)  # identifies what a user's strategy computes
+    watched: bool = eqx.field(static=True)  # warn if the corrections cost accuracy
     scale: Any
     tableau: Tableau | AdditiveTableau
     structure: Structure | None = eqx.field(static=True)  # of the implicit part's Jacobian
@@ -51,7 +51,7 @@ class Request:
     tuned: bool = eqx.field(static=True)
     length: int = eqx.field(static=True)  # the most passes of the time loop
     length_given: bool = eqx.field(static=True)  # by `max_steps`
-    warns_of_stiffness: Any  # a truth value as an array; None if it is not looked for
+    warns_of_stiffness: Any  # a boolean array; None if stiffness is not tested
     capacities: tuple[int, ...] = eqx.field(static=True)  # for the records of each event
     max_events_given: bool = eqx.field(static=True)  # by `max_events`
     open_ended: bool = eqx.field(static=True)
@@ -95,10 +95,10 @@ def check_request(
     progress: bool = False,
     tuned: bool = True,
 ) -> Request:
-    """`start()` gives the initial state and the parameters of one member.
+    """Check the options. `start()` gives the initial state and the parameters of one member.
 
-    With `own_times` each has its own span, and this is the longest. `own_args` has the last
-    parameters of every member.
+    With `own_times`, each member has its own span, and `t_span` is the longest. `own_args` has the
+    parameters that differ between members, which come last.
     """
     save_at = "steps" if diagnostics and save_at is None else save_at
     timing = check_timing(
@@ -124,7 +124,7 @@ def check_request(
         mass_structure = find_structure(functions, ("mass",), start, own_args)
 
     relaxed = moves_time(projection) and (dissipates or functions.has("conserve"))
-    room = choose_capacity(
+    capacity = choose_capacity(
         functions,
         timing,
         members,
@@ -135,7 +135,7 @@ def check_request(
         max_events,
         checkpoints,
     )
-    # A long correction shortens an adaptive step, and relaxation's move with the flow is no error.
+    # A long correction is harmless if it shortens an adaptive step, or relaxes along the flow.
     harmless = timing.adaptive or relaxes(projection) or needs_no_jacobian(projection)
     unadvised = method is None and max_steps is None and timing.adaptive and tableau.is_explicit
     unadvised = unadvised and tableau.c[-2] == tableau.c[-1]
@@ -149,23 +149,23 @@ def check_request(
         structure=structure,
         mass_structure=mass_structure,
         timing=timing,
-        checkpoints=room.checkpoints,
+        checkpoints=capacity.checkpoints,
         tuned=bool(tuned) and os.environ.get("QOJAX_TUNED") != "0",
-        length=room.length,
+        length=capacity.length,
         length_given=max_steps is not None,
         warns_of_stiffness=np.array(False) if unadvised else None,
-        capacities=room.capacities,
+        capacities=capacity.capacities,
         max_events_given=max_events is not None,
-        open_ended=room.open_ended,
+        open_ended=capacity.open_ended,
         dense=bool(dense),
-        lands_on_times=room.lands_on_times,
+        lands_on_times=capacity.lands_on_times,
         diagnostics=bool(diagnostics),
         progress=bool(progress),
     )
 
 
 def check_projection(projection: Any) -> tuple[Projection, Any]:
-    """The strategy, and its scale as arrays."""
+    """Return the strategy without its scale, and that scale as arrays."""
     if not isinstance(projection, Projection):
         raise TypeError(
             f"`projection` is {projection!r}. Give an instance such as qojax.QuasiOrthogonal(), "

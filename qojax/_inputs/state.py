@@ -17,7 +17,7 @@ from .._status import warn
 
 
 def concrete(value: Any) -> np.ndarray | None:
-    """The value if it is known now, as it is under `grad` but not under `jit` or `vmap`."""
+    """Return the value if it is known (as under `grad`), or None (as under `jit` or `vmap`)."""
     if isinstance(value, jax.core.Tracer):
         value = value.to_concrete_value()
     if value is None or not getattr(value, "is_fully_addressable", True):
@@ -26,7 +26,7 @@ def concrete(value: Any) -> np.ndarray | None:
 
 
 def _is_number_list(node: Any) -> bool:
-    """A plain, maybe nested, list or tuple of scalars, not all of them JAX's own."""
+    """Whether it is a list or tuple of scalars, maybe nested, with at least one plain number."""
     if type(node) not in (list, tuple):
         return False
     leaves = jax.tree.leaves(node, is_leaf=lambda x: type(x) not in (list, tuple))
@@ -38,7 +38,7 @@ def _is_number_list(node: Any) -> bool:
 
 
 def as_arrays(tree: Any, name: str) -> Any:
-    """`tree` with numbers, lists of numbers and array-likes as arrays, in their own precision."""
+    """Convert numbers, lists of numbers and array-likes to arrays, in their own precision."""
 
     def convert(leaf: Any) -> Any:
         if isinstance(leaf, jax.Array):
@@ -63,7 +63,7 @@ def _is_key(leaf: Any) -> bool:
 
 
 def as_state(y0: Any, name: str = "y0") -> Any:
-    """A pytree of floating arrays of one precision: that of the most precise array given."""
+    """Return `y0` as floating arrays of one precision: that of the most precise array given."""
     given = [leaf for leaf in jax.tree.leaves(y0) if eqx.is_inexact_array(leaf)]
     if any(map(_is_key, jax.tree.leaves(y0))):
         raise TypeError(
@@ -89,7 +89,7 @@ def as_state(y0: Any, name: str = "y0") -> Any:
 
 
 def joined(parts: list, dtype: Any) -> Array:
-    """One vector. Every eager call traces this, so it does only what is needed."""
+    """Concatenate `parts` into one vector. Every eager call traces this, so it skips no-ops."""
     parts = [x if x.ndim == 1 else lax.reshape(x, (x.size,)) for x in map(_as_array, parts)]
     parts = [
         x if x.dtype == dtype and not x.weak_type else lax.convert_element_type(x, dtype)
@@ -130,7 +130,7 @@ class Layout:
         return joined(parts, self.dtype)
 
     def unflatten(self, flat: Array) -> Any:
-        """Leading axes of `flat` stay in front."""
+        """Rebuild the state from the last axis of `flat`. Leading axes stay in front."""
         if flat.ndim == 1 and self.leaves == (jax.ShapeDtypeStruct(flat.shape, flat.dtype),):
             return jax.tree.unflatten(self.structure, [flat])
         leaves, used = [], 0
@@ -169,7 +169,7 @@ class Layout:
         return self.flatten(values)
 
     def flatten_sizes(self, sizes: Any, name: str) -> Array:
-        """One real number for each flat entry, from `sizes` shaped like the state or a prefix."""
+        """Broadcast `sizes`, shaped like the state or a prefix of it, to the flat real vector."""
         shapes = jax.tree.unflatten(self.structure, self.leaves)
 
         def spread(size: Array, leaf: jax.ShapeDtypeStruct) -> Array:

@@ -15,8 +15,8 @@ from .._loop.controllers import count_steps, time_round_off
 from .limits import check_size, check_step_count
 from .state import as_arrays, concrete
 
-_DISTANT = 64  # spans from zero
-_MOST_ROUNDING = 1e-3  # of the span
+_DISTANT = 64  # a span is distant if it starts more than this many of its lengths from zero
+_MOST_ROUNDING = 1e-3  # as a fraction of the span
 
 
 @record
@@ -32,7 +32,7 @@ class Timing:
     save_times: Any
     breaks: Any
     count: Any  # of fixed steps, if known now
-    origin: Any  # from which the times are counted
+    origin: Any  # the times are counted from here
     adaptive: bool = eqx.field(static=True)
     save_steps: bool = eqx.field(static=True)
 
@@ -121,7 +121,7 @@ def check_timing(
 
 
 def in_working_precision(timing: Timing, movable: bool) -> Timing:
-    """If no function reads the time, a distant span is `movable` to zero, where time is finest."""
+    """Round the times. If `movable`, shift a distant span to zero, where floats are finest."""
     t0, t1, times, origin = timing.t0, timing.t1, timing.save_times, timing.origin
     start, end = concrete(t0), concrete(t1)
     if start is not None and end is not None and start != end and np.isfinite(end):
@@ -133,7 +133,7 @@ def in_working_precision(timing: Timing, movable: bool) -> Timing:
                 times = np.clip(np.asarray(times, float) - start, first, last)
         else:
             check_resolution(float(start), float(end), timing.count, "t_span")
-    # A coarser array keeps its type, which says how far past the span rounding may have put it.
+    # A float32 array keeps its type, which tells how far past the span rounding may have put it.
     if times is not None and times.dtype != np.float32:
         times = _rounded(times)
     changes = {"t0": t0, "t1": t1, "dt": timing.dt, "rtol": timing.rtol, "max_dt": timing.max_dt}

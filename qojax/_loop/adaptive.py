@@ -32,8 +32,8 @@ _SHRINK, _GROW = 0.2, 10.0
 # Exponents of this error and the last one, times the order of the estimate (Gustafsson's PI form).
 _PRESENT, _PAST = 0.85, 0.2
 _SMALLEST_PAST_ERROR = 1e-4
-# Holding a function that the equation changes forces steps down to the tolerance, and would take
-# millions of them. It shows in a correction this many times the error estimate.
+# Holding a function that the equation changes forces the steps down to the size of the tolerance,
+# so millions would be needed. The symptom is a correction this many times the error estimate.
 _FORCED, _MOST_FORCED_STEPS = 1e3, 10_000
 
 
@@ -41,8 +41,8 @@ class Memory(NamedTuple):
     size: Array  # of the next try
     log_error: Array  # of the last accepted step
     retrying: Array
-    forced: Array | None  # how many steps seemed so
-    stiff: Array | None  # the same
+    forced: Array | None  # how many steps had a correction far above their error estimate
+    stiff: Array | None  # the running count of `Stiffness.count`
     history: History | None
     underflow: Underflow | None
     tangent: TangentState | None
@@ -59,12 +59,12 @@ class Adaptive(Controller):
     first_try: Array | None
     longest: Array | None
     longest_given: bool = eqx.field(static=True)  # by `max_dt`; otherwise it is a precaution
-    gives_up: bool = eqx.field(static=True)  # on a function that is not conserved
-    shortest: Array  # that a step need be to find a switch
+    gives_up: bool = eqx.field(static=True)  # stop if a function proves not to be conserved
+    shortest: Array  # no step need be shorter than this to find a switch
     earlier: Earlier | None
     stiffness: Stiffness | None
     tangent: Tangent | None = None
-    guided: bool = eqx.field(static=True, default=False)  # it is differentiated
+    guided: bool = eqx.field(static=True, default=False)  # the solve is differentiated
 
     def is_valid(self) -> Array:
         valid = super().is_valid() & (self.tolerance.rtol >= 0)
@@ -146,7 +146,7 @@ class Adaptive(Controller):
         factor = jnp.minimum(factor, jnp.where(memory.retrying, 1, _GROW))
         # Rounding to the grid of times must not undo the shrinking.
         size = factor * jnp.minimum(jnp.abs(stages.end - stages.t), memory.size)
-        # The end of the span says nothing either, to a solve that resumes this one.
+        # A step cut short by t1 must not shrink the first step of a solve that resumes this one.
         cut = (stages.end == self.t1) | (cut is not None and cut)
         size, log_error = select(cut & accepted, memory[:2], (size, log_error))
 
@@ -178,7 +178,7 @@ class Adaptive(Controller):
         return Verdict(accepted, status, select(accepted, after, unmoved))
 
     def row_error(self, stepper: Stepper, stages: Stages, memory: Memory) -> Array:
-        """The squared error of a partial step, given the `memory` at the end of the run."""
+        """Return the squared error of a partial step, given the `memory` at the end of the run."""
         allowed = self.tolerance.of_size(jnp.maximum(abs(stages.start), abs(stages.y)))
         if memory.history is not None:
             allowed += memory.history.loosest
@@ -196,7 +196,7 @@ class Adaptive(Controller):
         return lax.cond(unvmap_any(suspect), confirm, lambda: suspect)
 
     def _first_size(self, stepper: Stepper, y0: Array) -> Array:
-        """From the first and second derivatives. Every fallback is relative to the span."""
+        """Estimate the first step from y' and y''. Every fallback is relative to the span."""
         span = jnp.abs(self.horizon - self.t0)
         sizes = jnp.maximum(abs(y0), 1e-3 * jnp.max(abs(y0)))
         if self.tolerance.atol is None:

@@ -1,4 +1,4 @@
-"""One try at a step, what events and the end of the span make of it, and its derivative there."""
+"""One try at a step: how events and the end of the span change it, and their derivatives."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -40,7 +40,7 @@ class _Step(NamedTuple):
 def arrive(
     stepper: Stepper, triggers: Sequence[Trigger], start: State, interval: Interval, known: Arrival
 ) -> tuple[State, State]:
-    """The state at the end of the step, and the one to go on from."""
+    """Return the state at the end of the step, and the state after any reset."""
     step = _Step(stepper, [trigger.function for trigger in triggers], interval, start.y)
     (_, resets, nudge), (t, y) = known.firing, _end(known, step)
     t, y = t + nudge[0], y + nudge[1]
@@ -61,14 +61,14 @@ def arrive(
 
 
 def glide(f: Callable, t: Array, y: Array, delay: Array) -> tuple[Array, Array]:
-    """A midpoint step, whose length is zero but has a derivative."""
+    """Take a midpoint step of length `delay`, which is zero but has a derivative."""
     h = delay.astype(y.dtype)
     return t + delay, y + h * f(t + delay / 2, y + h / 2 * f(t, y))
 
 
 @eqx.filter_custom_jvp
 def up_to_the_end(inputs: tuple[Callable, State, Array], wanted: Array) -> State:
-    """A state that is on t1 without a step to there, with the derivative of the gap between."""
+    """Return a state that is already at t1. If `wanted`, its derivative follows the gap to t1."""
     return inputs[1]
 
 
@@ -107,7 +107,7 @@ def _with_a_moving_root(primals: tuple, tangents: tuple) -> tuple:
 
 @eqx.filter_custom_jvp
 def _to_the_root(known: Arrival, step: _Step) -> Array:
-    """How much longer the step must be to end on the root: zero, but its derivative is not."""
+    """Return the extra length that ends the step on the root: zero, with a nonzero derivative."""
     return jnp.zeros_like(known.t)
 
 
@@ -138,8 +138,8 @@ def _implicit_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 class Attempt(NamedTuple):
     start: State
     end: State
-    after: State  # any resets
-    notes: Any  # for its replay
+    after: State  # the end, after any resets
+    notes: Any  # what `replay` needs
     accepted: Array
     rejected: Array  # by the controller, which tries again
     status: Array  # SUCCESS to go on
@@ -147,9 +147,9 @@ class Attempt(NamedTuple):
     memory: Any  # the controller's
     watch: Any = None
     is_node: Array | bool = True
-    recorded: Array | None = None  # which events are
-    approach: Any = None  # to a jump
-    unfinished: Array | bool = False  # more is due at the same time
+    recorded: Array | None = None  # which events are recorded
+    approach: Any = None  # the state of the search for a jump
+    unfinished: Array | bool = False  # another event is due at the same time
 
     def with_events(
         self,
@@ -160,7 +160,7 @@ class Attempt(NamedTuple):
         interval: Interval,
         outcome: Outcome,
     ) -> "Attempt":
-        """`outcome` has no derivative."""
+        """Return this try as the events change it. `outcome` has no derivative."""
         seen = stop_gradient(detector).look(
             stop_gradient(stepper), outcome, self.accepted, info.watch
         )
@@ -190,14 +190,14 @@ class Attempt(NamedTuple):
         guide: Guide | None,
         slack: float,
     ) -> tuple[Array, Array]:
-        """Whether the state moves, and the status of the run after that."""
+        """Return whether the state moves, and the status of the run after this try."""
         closing, last, t = jnp.array(False), self.last, self.after.t
         if stepper.moves_time:
             last = t == controller.t1
         if stepper.needs_closing_step:
             beyond = controller.direction * (t - controller.t1) > 0
             closing = (proposal.cut_short & ~self.rejected) | (self.accepted & beyond)
-        if guide is not None:  # it knows where the run ends
+        if guide is not None:  # the guide knows where the run ends
             closing &= jnp.isnan(guide.stop)
             last |= guide.has_ended(controller, t, slack * abs(proposal.interval.h))
             closing |= guide.has_ended(controller, self.start.t, 0)

@@ -30,7 +30,7 @@ class Proposal(NamedTuple):
         return Proposal(interval, self.last & ~cut, self.cut_short & ~cut, either)
 
     def of_length(self, length: Array) -> "Proposal":
-        """A length of zero leaves it as it is."""
+        """Cut the step to `length`, unless that is zero."""
         t, h = self.interval.t, jnp.where(self.interval.h < 0, -length, length)
         return self.cut_to(length > 0, Interval(t, h.astype(t.dtype), t + h))
 
@@ -56,7 +56,7 @@ class Controller(eqx.Module):
         return jnp.where(jnp.isinf(self.t1), otherwise, self.t1)
 
     def round_off(self, t: Array) -> Array:
-        """Within this, a time is `t`."""
+        """Return the distance within which a time counts as equal to `t`."""
         return stop_gradient(4 * time_round_off(self.t0, t))
 
     def first_memory(self, stepper: Stepper, y0: Array) -> Any:
@@ -68,8 +68,8 @@ class Controller(eqx.Module):
     def judge(
         self, stepper: Stepper, outcome: Outcome, memory: Any, known: Any, cut: Any
     ) -> Verdict:
-        """A step that is `known` to be accurate needs no error control. One that was `cut` says
-        nothing of how long the next can be.
+        """Accept or reject a step. A step that is `known` to be accurate needs no error control,
+        and one that was `cut` short does not set the size of the next.
         """
         return Verdict(outcome.status == Status.SUCCESS.value, outcome.status, memory)
 
@@ -102,7 +102,7 @@ class Grid(_Fixed):
 
 
 class BrokenGrid(_Fixed):
-    """The same times, for a solve whose steps may also end between them."""
+    """The times of a `Grid`, for a solve whose steps may also end between them."""
 
     count: Array
 
@@ -144,17 +144,17 @@ class Stride(_Fixed):
         slack = time_round_off(self.t0, self.finite_end(t))
         last = spare <= slack
         end = jnp.where(last, self.t1, t + self.dt)
-        # The step is the one that the time records, or their roundings would pile up.
+        # Use h = end - t, the step that the rounded time records, or roundings would accumulate.
         return Proposal(Interval(t, end - t, end), last, spare < -slack)
 
 
 def instant(like: Array) -> float:
-    """The length of a step that changes nothing, but has a derivative."""
+    """Return a step length too short to change anything, yet with a derivative."""
     return float(jnp.finfo(like.dtype).tiny) ** 0.75
 
 
 def time_round_off(t0: Any, t1: Any, eps: Any = None) -> Any:
-    """A remainder of the span that is this short is rounding, not a step."""
+    """Return the length below which a remainder of the span is rounding error, not a step."""
     return 2 * (eps or jnp.finfo(t0.dtype).eps) * (abs(t0) + abs(t1))
 
 
@@ -169,7 +169,7 @@ _MOST_COMPARED = 64
 
 
 class StopTimes(NamedTuple):
-    rising: Array  # the times, times the direction of the solve, and then infinity
+    rising: Array  # direction × the stop times, sorted, and then infinity
 
     @classmethod
     def at(cls, controller: Controller, times: Array) -> "StopTimes":
@@ -178,7 +178,7 @@ class StopTimes(NamedTuple):
         return cls(jnp.append(jnp.sort(jnp.where(inside, ahead, jnp.inf)), jnp.inf))
 
     def shortened(self, controller: Controller, proposal: Proposal) -> Proposal:
-        """Times that only round-off keeps apart are one."""
+        """End the step on the next stop time in reach. Times within round-off count as one."""
         whole, direction = proposal.interval, controller.direction
         method = "compare_all" if len(self.rising) <= _MOST_COMPARED else "scan_unrolled"
         reached = direction * whole.t + controller.round_off(whole.t)
@@ -192,16 +192,15 @@ class StopTimes(NamedTuple):
         return proposal.cut_to(cut, Interval(whole.t, end - whole.t, end))
 
 
-# Lead a derivative's run through the nodes at which the solve's own run kept a state.
-# A derivative runs the loop again, compiled apart, and so with other round-off. Near a jump or the
-# limit of stability that changes the adaptive steps, and a kept state would get the derivative of
-# the state at another time.
-
-
 class Guide(NamedTuple):
-    """Times from the solve's own run. They are NaN in that run itself, and where none was kept."""
+    """Leads a derivative's run through the nodes at which the solve's own run kept a state.
 
-    starts: Array | None  # of the step of each record; None if every step has one
+    A derivative runs the loop again, compiled separately and so with other round-off. Near a jump
+    or the limit of stability that changes the adaptive steps, and a kept state would get the
+    derivative at another time. The times are NaN in the solve's own run, and where none was kept.
+    """
+
+    starts: Array | None  # the start of each record's step; None if every step has a record
     events: Array | None  # how many had fired by that start
     ends: Array | None
     stop: Array
@@ -212,7 +211,7 @@ class Guide(NamedTuple):
     def follow(
         self, controller: Controller, state: State, cursor: Array, proposal: Proposal, slack: float
     ) -> tuple[Proposal, Array]:
-        """The step to take, and whether the solve's own run accepted this very step.
+        """Return the step to take, and whether the solve's own run accepted this very step.
 
         A node counts as reached within the share `slack` of a step.
         """

@@ -22,23 +22,23 @@ from .resume import Earlier
 from .roots import Bracket, End, Reading, Trigger, between_crossings, first_dip, read, values
 from .survey import natural_time
 
-_TOGETHER = 4  # bands: a function this near its root is on it too
-_LANDING = 512  # roundings of a step's move. Stages are that noisy, and a nudge does the rest
+_TOGETHER = 4  # a function within this many bands of zero counts as on its root
+_LANDING = 512  # the stages' noise, in roundings of a step's move; a nudge covers the rest
 _NEAR_MISS, _MOST_PROBES = 0.05, 4
 
 
 class Watch(NamedTuple):
-    """What is carried from try to try."""
+    """The detector's state, which is carried from try to try."""
 
     side: Array  # the sign of each function so far; 0 if it has had none
-    on_root: Array  # so its rate gives its side
+    on_root: Array  # the function is on its root, so its rate gives its side
     blur: Array  # how far from its root it must go to have left it; 0 once it has
-    counts: Array
-    due: Array  # to fire before the time moves on
-    off_root: Array  # it is due because of a reset, whose time it shares
+    counts: Array  # of the records of each event
+    due: Array  # the event must fire before the time moves on
+    off_root: Array  # the event is due because of a reset, and shares the time of that reset
     length: Array  # of the next try; 0 if the controller chooses
-    settled: Array  # that try stands, whatever it shows
-    probes: Array  # tries at a dip
+    settled: Array  # the next try is kept, whatever it shows
+    probes: Array  # how many tries have probed a dip towards zero
     bracket: Bracket
 
     @property
@@ -55,10 +55,10 @@ class Firing(NamedTuple):
 
     root: Array  # marks the function on whose root the step ends
     resets: Array  # marks the reset to apply
-    nudge: tuple[Array, Array]  # of t and y: to just past the root, or before a reset just short
+    nudge: tuple[Array, Array]  # moves (t, y) just past the root; for a reset, just short of it
 
     def before(self, controller: Controller, t: Array) -> "Firing":
-        """A nudge from `t` must not pass t1."""
+        """Shorten the nudge from `t`, so that it does not pass t1."""
         passes = controller.direction * (t + self.nudge[0] - controller.t1) > 0
         return self._replace(
             nudge=(jnp.where(passes, controller.t1 - t, self.nudge[0]), self.nudge[1])
@@ -67,17 +67,17 @@ class Firing(NamedTuple):
 
 class Crossing(NamedTuple):
     watch: Watch
-    stands: Array  # if not, a shorter try follows
+    stands: Array  # the try is kept; if not, a shorter one follows
     is_node: Array  # if not, it ends near an event, and the next step takes its place in `ts`
     status: Array  # SUCCESS to go on
     firing: Firing
     recorded: Array
-    bands: Array  # of the state after a reset
+    bands: Array  # how near zero a function counts as on its root after a reset
 
 
 class EventDetector(eqx.Module):
     triggers: tuple[Trigger, ...]
-    capacities: tuple[int, ...] = eqx.field(static=True)  # for each one's records
+    capacities: tuple[int, ...] = eqx.field(static=True)  # for the records of each event
     # `f` may switch at a root, and then no stage of a step may lie beyond it.
     one_sided: bool = eqx.field(static=True)
     earlier: Earlier | None
@@ -86,7 +86,7 @@ class EventDetector(eqx.Module):
         return watch.side, watch.on_root, watch.blur, self._so_far(watch.counts)
 
     def _so_far(self, counts: Array) -> Array:
-        """With those of the solves that this one resumes, since each event last stopped one."""
+        """Add the counts from resumed solves, taken since each event last stopped one."""
         stored = self.earlier and self.earlier.read("events", (counts,) * 4)
         if stored is None:
             return counts
@@ -97,7 +97,7 @@ class EventDetector(eqx.Module):
         return np.array([trigger.reset is not None for trigger in self.triggers])
 
     def first_watch(self, stepper: Stepper, controller: Controller, y0: Array) -> Watch:
-        """A start may be the end of another solve, with the round-off of that."""
+        """Find each function's side at t0, allowing for the round-off of an earlier solve."""
         slope = stepper.field(controller.t0, y0)
         reach = jnp.minimum(abs(controller.t1 - controller.t0), natural_time(y0, slope)) + abs(
             controller.t0
@@ -123,12 +123,12 @@ class EventDetector(eqx.Module):
         watched, in_turn = self._watched(side), jnp.any(watch.due)
 
         band = end.band + _LANDING * jnp.finfo(side.dtype).eps * length * abs(end.rate)
-        # One that rests on its root crosses only when it has left the round-off behind.
+        # A function that rests on its root crosses only once it has moved beyond round-off.
         resting = (start.rate == 0) & (start.value <= 4 * _TOGETHER * band)
         lift = jnp.where(resting, 3 * _TOGETHER * band + instant(side) - start.value.clip(max=0), 0)
         nearest = self._nearest(stepper, stages, side, end.value)
         inside, nearest = nearest < end.value, nearest + lift
-        # One that leaves its root from a rounding behind it has not crossed.
+        # A function that moves away from its root has not crossed, even if it began just behind.
         crossed = nearest < jnp.where(end.rate > 0, jnp.clip(start.value, None, 0), 0)
         crossed, approaching = watched & crossed & ~in_turn, watched & (end.rate <= 0) & ~in_turn
         searching = watch.bracket.tries > 0
@@ -151,7 +151,7 @@ class EventDetector(eqx.Module):
         reach = jnp.maximum(reach, jnp.where(stands, start.rate * length, 0))
         clear = (watch.blur == 0) | (reach > watch.blur)
         left = jnp.where(clear, 0, watch.blur)
-        fired, status, recorded, goes_on = self._turn(watch.counts, due, clear)
+        fired, status, recorded, goes_on = self._next_to_fire(watch.counts, due, clear)
         status = jnp.where(accepted & jnp.isnan(whole.value).any(), Status.NON_FINITE.value, status)
         goes_on &= status == Status.SUCCESS.value
 
@@ -188,8 +188,8 @@ class EventDetector(eqx.Module):
         return Crossing(after, stands, is_node, status, firing, recorded, _TOGETHER * band)
 
     def after_resets(self, crossing: Crossing, before: State, after: State) -> Watch:
-        """A function that has just fired starts afresh. Any other that a reset moved across its
-        root is due.
+        """Update the watch after a reset. A function that has just fired starts afresh, and any
+        other that the reset moved across its root becomes due.
         """
         watch, reset = crossing.watch, crossing.firing.resets
         if not self.resets.any():
@@ -199,7 +199,7 @@ class EventDetector(eqx.Module):
         bands = jnp.maximum(crossing.bands, jnp.where(arrived, 2 * abs(was), 0))
         on_root, behind = abs(now) <= bands, watch.side * now
         afresh = (reset | ((watch.blur > 0) & (behind < 0))) & ~watch.due
-        # One that has no rate on its root stays on the side that it came from.
+        # A function with no rate at its root stays on the side that it came from.
         stays = jnp.where(afresh, abs(now) <= bands / 4, on_root)
         due = watch.due | (~afresh & ~on_root & (behind < 0) & self._watched(watch.side))
         side = jnp.where(stays | due, jnp.where(afresh, -watch.side, watch.side), jnp.sign(now))
@@ -216,8 +216,10 @@ class EventDetector(eqx.Module):
         return (side != 0) & (np.array([x.direction for x in self.triggers]) * side <= 0)
 
     def _sides(self, watch: Watch, rate: Array) -> Array:
-        """One that rests on its root crosses it when a reset sets it in motion. One with a reset
-        of its own guards the root, and crosses it however it is set in motion.
+        """Return the side of its root on which each function counts as being.
+
+        A function at rest on its root crosses when a reset sets it in motion. If it has a reset of
+        its own, it guards the root, and crosses whatever sets it in motion.
         """
         guarded = np.array([-x.direction or 1 for x in self.triggers]) * self.resets
         moving = jnp.where(watch.on_root, 1, -1) * jnp.sign(rate)
@@ -232,16 +234,18 @@ class EventDetector(eqx.Module):
         return at_the_end
 
     def _searching(self, watch: Watch, bracket: Bracket, rates: Array, tick: Array) -> Watch:
-        """A function that jumps, or is noisier than its band, leaves only the bracket's ends."""
+        """Choose the next try. If a jump or noise exhausts the bracket, settle for one end."""
         near, far = bracket.before.length, bracket.after.length
         last = jnp.where(self.one_sided & (near > 1024 * tick) & (tick > 0), near, far)
         length = jnp.where(bracket.exhausted, last, bracket.trial(rates))
         return watch._replace(length=length, settled=bracket.exhausted, bracket=bracket)
 
-    def _turn(self, counts: Array, due: Array, clear: Array) -> tuple[Array, Array, Array, Array]:
-        """The event that fires, the status, whether it is recorded, and whether the solve goes on.
+    def _next_to_fire(
+        self, counts: Array, due: Array, clear: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """Return which event fires, the status, which is recorded, and whether the solve goes on.
 
-        Those that only record come first, and those that stop come last.
+        Events that only record fire first, and those that stop the solve fire last.
         """
         limits = np.array([trigger.stops_at or -1 for trigger in self.triggers])
         stops = self._so_far(counts) + due == limits
@@ -255,7 +259,7 @@ class EventDetector(eqx.Module):
 
 
 def _delay(end: Reading, fired: Array, stays_near: Array) -> Array:
-    """Until just before the first of the roots, or just after the last."""
+    """Return the time until just before the first root if `stays_near`, else just past the last."""
     moving = fired & (end.rate < 0)
     delays = (end.value + jnp.where(stays_near, -1, 1) * end.band / 4) / -end.rate
     first, last = (jnp.where(moving, delays, x) for x in (jnp.inf, -jnp.inf))
@@ -263,7 +267,7 @@ def _delay(end: Reading, fired: Array, stays_near: Array) -> Array:
 
 
 def _last_slope(stepper: Stepper, stages: Stages) -> Array:
-    """About f at the step's end."""
+    """Approximate f at the end of the step from the stages."""
     c = stepper.tableau.c
     latest = len(c) - 1 - int(np.argmax(c[::-1]))
     if c[latest] in (1, c[0]):

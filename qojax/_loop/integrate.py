@@ -1,4 +1,4 @@
-"""The time loop. It joins a controller, a stepper and savers, and knows the inside of none."""
+"""The time loop. It joins a controller, a stepper and savers, without knowing their internals."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -30,10 +30,10 @@ class Plan(NamedTuple):
     """Everything about a solve but the equation and its start."""
 
     controller: Controller
-    savers: tuple[Saver, ...]  # the first has all the nodes that any has
+    savers: tuple[Saver, ...]  # the first keeps every node that any of them keeps
     stop_times: StopTimes | None
     detector: EventDetector | None
-    length: int  # the most tries, but for those that search for an event
+    length: int  # the most tries, not counting those that search for an event
     open_ended: bool
     checkpoints: int | None
     report: Callable | None
@@ -51,13 +51,13 @@ class Plan(NamedTuple):
             length = _PASSES_FOR_A_STEP * length + _PASSES_FOR_AN_EVENT * sum(
                 self.detector.capacities
             )
-        if self.jumps is not None:  # it ends a run that has too many
+        if self.jumps is not None:  # the body itself ends a run that takes too many tries
             length = 2**31
         return Loop(min(length, 2**31 - 2), self.open_ended, slots, self.checkpoints)
 
 
 def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[Run, tuple]:
-    """The end of the run, and what each saver saved. `status` is RUNNING, or why not to start."""
+    """Return the run and what each saver saved. `status` is RUNNING, or why not to start."""
     (controller, savers, stop_times, detector), jumps = plan[:4], plan.jumps
     start, zero, guide = _start(stepper, plan, y0), jnp.zeros((), int), None
     slack, stops = _RELAXED_SLACK if stepper.moves_time else 0, isinstance(stepper, StoppingStepper)
@@ -68,7 +68,7 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
         guide = jax.tree.map(lambda _: blank(savers[0].slots), nodes)._replace(stop=blank(()))
 
     def propose(index: Array, state: State, info: Info) -> tuple[Proposal, Array | None, Proposal]:
-        """Also whether the step is known to be accurate, and what it would be but for events."""
+        """Return the step, whether it is known to be accurate, and the step without searches."""
         proposal, known = controller.propose(index, state.t, info.memory), None
         if guide is not None:
             proposal, known = guide.follow(controller, state, info.cursors[0], proposal, slack)
@@ -79,14 +79,14 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
         if stop_times is not None:
             proposal = stop_times.shortened(controller, proposal)
         whole = proposal
-        for seeker in filter(None, (info.watch, info.approach)):
-            proposal = proposal.of_length(seeker.next_length)
+        for search in filter(None, (info.watch, info.approach)):
+            proposal = proposal.of_length(search.next_length)
         return proposal, known, whole
 
     def body(index: Array, state: State, info: Info, _: None) -> Advance:
         proposal, known, whole = propose(index, state, info)
         own, interval = stepper.through(state.levels), proposal.interval
-        # Where an event ends the step is known only afterwards, and so is its derivative.
+        # An event may move the end of the step, so `arrive` adds the derivative afterwards.
         take, over, y = (
             stop_gradient((own, interval, state.y)) if detector else (own, interval, state.y)
         )
@@ -112,14 +112,14 @@ def integrate(stepper: Stepper, plan: Plan, y0: Array, status: Array) -> tuple[R
         slots, saved, cursors = zip(*places, strict=True)
         counted = info.counting(moved, outcome.diagnostics, outcome.notes.counters)
         notable, noted_rate = None, info.noted_rate
-        if noted_rate is not None:  # by doubling, the note stays early, where the error is small
+        if noted_rate is not None:  # ask for a doubling, to favour early steps with small errors
             length = abs(outcome.stages.h)
             notable = moved & (outcome.diagnostics.correction > 2 * noted_rate * length)
             notable &= outcome.significant
             noted_rate = jnp.where(notable, outcome.diagnostics.correction / length, noted_rate)
         steps = info.steps + move.is_node
         rejected = None if info.rejected is None else info.rejected + step.rejected
-        if detector or jumps:  # then the loop itself is longer
+        if detector or jumps:  # the loop has spare passes for searches, so test the limit here
             spent = steps + (0 if rejected is None else rejected) >= plan.length
             spent &= (status == RUNNING) & (guide is None or jnp.isnan(guide.stop))
             status = jnp.where(spent, Status.MAX_STEPS.value, status)

@@ -1,8 +1,8 @@
 """Follow the jumps of `f` that are not listed, in a solve that is differentiated.
 
-A try across which `f` really jumps is dropped. Shorter ones close in from one side, and a leap of
-a few roundings goes over. Then each switch that has changed its mode gets a pass of its own, which
-moves the time to its root: by nothing, but with the derivative of that root.
+A try across which `f` really jumps is dropped. Shorter tries approach the jump from one side, and a
+leap of a few roundings crosses it. Then each switch that has changed its mode gets a pass of its
+own, which moves the time to its root. That move has length zero, but carries the root's derivative.
 """
 
 from functools import partial
@@ -29,18 +29,18 @@ from .roots import march
 
 _CLOSE = 1 / 64  # of a piece of a step
 _MOST_TAKEN_APART = 64  # with more switches, those that change in a step are judged together
-# So many tries in a row, none of which gets that share of a step further, are a failure.
+# The solve fails after this many tries in a row that each advance by under `_HEADWAY` of a step.
 _MOST_IDLE_TRIES, _HEADWAY = 4096, 1e-3
 _ENOUGH_TRIES = 10  # if these have not got to a jump, only round-off is in the way
 
 
 class Approach(NamedTuple):
     modes: Array  # of the switches, as far as the derivative has followed them
-    pending: Array  # some are out of date, and the next pass is for one of those
+    pending: Array  # some modes are out of date, and the next pass updates one
     length: Array  # of the next try; 0 if the controller chooses
     leap: Array  # the length of the leap that the next pass makes, or 0
     idle: Array  # tries since one made headway
-    tries: Array  # since that, or the last leap
+    tries: Array  # tries since the last headway or leap
 
     @property
     def halts(self) -> Array:
@@ -53,15 +53,15 @@ class Approach(NamedTuple):
 
 
 class Root(NamedTuple):
-    place: Array  # of its switch
-    rate: Array  # of the level; 0 if there is no root to follow
+    place: Array  # the index of its switch
+    rate: Array  # of the switch's level; 0 if there is no root to follow
 
 
 class Jumps(eqx.Module):
-    held: Traced  # of the modes, the time and the state
-    modes: Traced  # of the time and the state
-    adaptive: bool = eqx.field(static=True)  # then there is room for a node on each jump
-    dense: bool = eqx.field(static=True)  # that needs such nodes
+    held: Traced  # `f` with its switches held, as a function of (modes, t, y)
+    modes: Traced  # the switches' modes, as a function of (t, y)
+    adaptive: bool = eqx.field(static=True)  # adaptive steps can put a node on each jump
+    dense: bool = eqx.field(static=True)  # dense output needs such nodes
     listed: bool = eqx.field(static=True)  # breaks or events may provide them
 
     @classmethod
@@ -84,12 +84,12 @@ class Jumps(eqx.Module):
         outcome: Outcome,
         aim: Array,
     ) -> Attempt:
-        """`aim` is where the step would end but for events and jumps."""
+        """Return `step` as jumps change it. `aim` is where it would end without events or jumps."""
         own, controller, outcome, aim = stop_gradient((self, controller, outcome, aim))
         last, stages = info.approach, outcome.stages
         h = (aim - stages.t).astype(stages.h.dtype)
         known = last.modes
-        if is_algebraic(stepper.field):  # a jump of the constraints changes modes at no root
+        if is_algebraic(stepper.field):  # a jump of the constraints changes modes without a root
             old, new, eps = stop_gradient(step.start.y), stages.start, jnp.finfo(h.dtype).eps
             jumped = jnp.any(abs(new - old) > eps**0.5 * (abs(new) + abs(old)))
             before, now = (own.modes(stages.t, y) for y in (old, new))
@@ -99,7 +99,7 @@ class Jumps(eqx.Module):
         span = abs(controller.finite_end(aim) - controller.t0).astype(h.dtype)
         final, (gap, over) = own._in_a_try(stepper, outcome, known, judged, h, span)
         blocked, modes = gap < jnp.inf, jnp.where(last.halts, last.modes, final)
-        if info.watch is not None:  # a reset changes modes at no root
+        if info.watch is not None:  # a reset changes modes without a root
             before, now = (own.modes(*stop_gradient(x[:2])) for x in (step.end, step.after))
             modes = jnp.where(before != now, now, modes)
 
@@ -168,10 +168,11 @@ class Jumps(eqx.Module):
         return state._replace(t=t, y=y)
 
     def _next_switch(self, modes: Array, t: Array, y: Array, h: Array) -> tuple[Root, Array]:
-        """The root of the first switch that is out of date, and the modes once it is not.
+        """Return the root of the first switch that is out of date, and the updated modes.
 
-        Switches whose roots move alike, such as `y < 1` and `y >= 1`, are one. A kink, whose effect
-        is far larger a little further on, has no root to follow.
+        Switches whose roots move alike, such as `y < 1` and `y >= 1`, count as one. A kink has no
+        root to follow. It is recognised by its effect on `f`, which is far larger a little further
+        on.
         """
         (slope, taken, _), eps = self.held(modes, t, y), jnp.finfo(y.dtype).eps
         place, (rates, *shifts) = jnp.argmax(taken != modes), self._changes(modes, t, y, slope)
@@ -185,7 +186,7 @@ class Jumps(eqx.Module):
         return Root(place, rates[place] * ~jnp.all(abs(here) <= abs(further - here))), new
 
     def _changes(self, modes: Array, t: Array, y: Array, slope: Array) -> Array:
-        """Of the levels: along the flow, and along two scattered moves of `y` and `args`."""
+        """Differentiate the levels along the flow and two pseudo-random moves of y and `args`."""
         constants, rest = eqx.partition(self.held, eqx.is_inexact_array)
         inputs, structure = jax.tree.flatten((constants, y))
 
@@ -213,10 +214,10 @@ class Jumps(eqx.Module):
     def _in_a_try(
         self, stepper: Stepper, outcome: Outcome, known: Array, wanted: Array, h: Array, span: Array
     ) -> tuple[Array, Array]:
-        """The modes at its end, and bounds on the time to a jump, or infinity.
+        """Return the modes at the end of a try, and bounds on the time to a jump (or infinity).
 
-        It looks towards the first stage past a switch, which no jump has spoilt; then towards one
-        that has crossed a switch and come back; then towards the end.
+        The search goes towards the first stage past a switch, which no jump has spoilt; then
+        towards a stage that has crossed a switch and come back; then towards the end.
         """
         stages, t, slope = outcome.stages, outcome.stages.t, outcome.stages.slopes[0]
         tried = stepper.opened(Interval(stages.t, stages.h.astype(float), stages.end), outcome.y)
@@ -247,14 +248,14 @@ class Jumps(eqx.Module):
         return modes[-1], lax.cond(unvmap_any(jnp.any(wanted)), look, lambda: start)
 
     def _first_jump(self, start: tuple, end: tuple, noise: Array, wanted: Array) -> tuple:
-        """Bounds on its share of a parabola, whose `start` is a time, a state and a velocity."""
+        """Bracket the first jump along a parabola, from `start` (t, y, velocity) to `end`."""
         (t, y, velocity), eps = start, jnp.finfo(noise.dtype).eps
 
         def at(s: Array) -> tuple[Array, Array]:
             return t + s * (end[0] - t), y + s * (velocity + s * (end[1] - y - velocity))
 
         def judge(a: Array, b: Array) -> tuple[Array, Array]:
-            """Modes that make only kinks leave `f` nearly as it is where their levels are zero."""
+            """Judge a piece for `march`. At a mere kink, both modes give nearly the same `f`."""
             ends = jax.vmap(at)(jnp.stack([a, b]))
             old, new = both = jax.vmap(self.modes)(*ends)
             values, taken, levels = self._with_each(both, *ends)
@@ -263,7 +264,8 @@ class Jumps(eqx.Module):
             low, high = roots.min(where=changed, initial=1), roots.max(where=changed, initial=0)
             root = at(a + (b - a) * jnp.clip((low + high) / 2, 0, 1))
             spread = jnp.clip(high - low, 0, 1)
-            # With its own modes there, `f` shows a pulse that is over by the end of the piece.
+            # Evaluating `f` in its own modes at the root reveals a pulse that ends within the
+            # piece.
             choices = jnp.vstack([both, old * jnp.nan])
             there, _, left = jax.vmap(lambda modes: self.held(modes, *root))(choices)
             variation = abs(values[1] - values[0] - (there[1] - there[0])).sum(0)

@@ -21,7 +21,7 @@ from .loop import iterate
 from .passes import Advance, Loop
 from .records import Run, State
 
-# The estimate of a shorter step may be the larger: by chance, or at a kink in `f`.
+# A shorter step may have a larger error estimate than the whole step: by chance, or at a kink.
 _LARGEST_ROW_ERROR = 30
 _MOST_PIECES = 1000
 
@@ -29,7 +29,7 @@ _MOST_PIECES = 1000
 class Partial(NamedTuple):
     ys: Array  # NaN where not wanted, or failed
     diagnostics: Diagnostics | None
-    status: Array  # the worst
+    status: Array  # the worst among the steps
     counters: Counters | None
 
 
@@ -75,7 +75,7 @@ def partial_steps(
     _, (status, _), (ys, notes, diagnostics), _ = iterate(body, None, info, loop, wanted > 0, jobs)
 
     def again(index: Array, _: Any, __: None, job: tuple) -> Advance:
-        """With the roots known, no Newton iteration is differentiated or repeated."""
+        """Replay a step from its known root, so no Newton iteration is differentiated or redone."""
         start, t, y, notes = job
         sound = ~jnp.isnan(notes.stretch)  # records are floats, and NaN where a step failed
         notes = notes._replace(counters=jax.tree.map(lambda x: x > 0, notes.counters))
@@ -90,7 +90,7 @@ def partial_steps(
 
 
 def _in_pieces(take: Callable[[State, Array], Outcome], start: State, end: Array) -> Outcome:
-    """A part of a step may leave the domain although the whole did not. Then it is halved."""
+    """Step to `end` in pieces: a partial step may leave the domain even if the whole did not."""
     take = jax.jit(take)
 
     def piece(last: tuple) -> tuple:

@@ -1,4 +1,4 @@
-"""The passes of a loop, as both of its sweeps make them."""
+"""The passes of a loop, shared by its forward and reverse sweeps."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,8 +14,8 @@ from .._linalg.dense import pick
 
 class Loop(NamedTuple):
     length: int  # the most passes
-    open_ended: bool  # it usually stops before
-    slots: Any  # for records; with a tuple, each of `record`, `slot` and `saved` is one too
+    open_ended: bool  # it usually stops before `length`
+    slots: Any  # how many records; if a tuple, so are `record`, `slot` and `saved` of `Advance`
     checkpoints: int | None = None
 
     def for_each_store(self, function: Callable, *trees: Any) -> Any:
@@ -32,7 +32,7 @@ class Advance(NamedTuple):
     record: Any = None
     slot: Any = None
     saved: Any = None  # if not, the slot is left NaN
-    notable: Array | None = None  # the new state is the one to note
+    notable: Array | None = None  # keep the new state as `Ended.noted`
     notes: Any = None  # for the replay of this pass
 
 
@@ -49,10 +49,10 @@ class Progress(NamedTuple):
 
 
 def repeat(make_pass: Callable, start: Progress, stop: Any, counted: bool = False) -> Progress:
-    """Make passes up to the index `stop`: all of them if they are `counted`, else while any runs.
+    """Make passes up to the index `stop`: all of them if `counted`, else while any member runs.
 
-    `make_pass(index, active, data)` returns the new data, and whether to go on. A member that is
-    not active goes through the motions, and must change nothing.
+    `make_pass(index, active, data)` returns the new data, and whether to go on. It is also called
+    for members that are not active, and must change nothing for them.
     """
 
     def one_pass(progress: Progress) -> Progress:

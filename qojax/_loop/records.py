@@ -13,7 +13,7 @@ from .._projection.step import Diagnostics
 class Mark(NamedTuple):
     """What a `Guide` needs to know of a node in a solve with events."""
 
-    aim: Array  # where the step to it would have ended without them
+    aim: Array  # where the step to this node would have ended without events
     events: Array  # how many have fired
 
 
@@ -33,10 +33,10 @@ class Move(NamedTuple):
 
     before: State
     end: State
-    after: State  # any resets
+    after: State  # the end, after any resets
     diagnostics: Diagnostics
     moved: Array | bool = True
-    is_node: Array | bool = True  # it moved, and not just towards an event
+    is_node: Array | bool = True  # it moved, and was not just a step in the search for an event
     events: Array | None = None  # which are to be recorded
 
 
@@ -48,11 +48,11 @@ class Info(NamedTuple):
     rejected: Array | None
     counters: Counters | None
     max_correction: Array
-    terms: Array | None  # the stepper's
+    terms: Array | None  # the size of the invariants' terms, which scales their residuals
     memory: Any  # the controller's
     cursors: tuple  # the savers'
     watch: Any  # the detector's
-    approach: Any  # to a jump
+    approach: Any  # the state of the search for a jump
     noted_rate: Array | None  # the correction per unit of time in the step to `most_corrected`
 
     def counting(self, moved: Array, diagnostics: Diagnostics, counters: Counters | None) -> "Info":

@@ -1,7 +1,7 @@
-"""What a solve hands on, so that the next can go on as if there had been no stop.
+"""What a solve hands on, so that the next can continue as if there had been no stop.
 
-It is a dict of plain arrays, which any later release can unpickle. A solve takes those that fit it,
-and finds the rest afresh.
+It is a dict of plain arrays, which any later release can unpickle. A solve uses the entries that
+fit it, and computes the rest afresh.
 """
 
 import math
@@ -17,7 +17,7 @@ from .._backend.trees import Tree, record, select, stop_gradient
 
 
 def packed(tree: Any, dtype: Any) -> Array:
-    """The leaves as rows of one matrix. A scalar fills its row."""
+    """Stack the leaves as rows of one matrix. A scalar fills its row."""
     leaves = [jnp.asarray(x, dtype) for x in jax.tree.leaves(tree)]
     width = _width(leaves)
     return jnp.concatenate([jnp.broadcast_to(x, (_height(x), width)) for x in leaves])
@@ -34,7 +34,7 @@ def _height(leaf: Any) -> int:
 @record
 class Earlier:
     carried: dict[str, Array]
-    same: Array  # the state is the one that it ended on
+    same: Array  # this solve starts from the state on which the earlier one ended
 
     def read(self, name: str, like: Tree) -> Tree | None:
         leaves, structure = jax.tree.flatten(like)
@@ -50,7 +50,7 @@ class Earlier:
 def recalled(
     earlier: Earlier | None, name: str, find: Callable[[], Tree], valid: Callable[[Tree], Any]
 ) -> Tree:
-    """What was carried under this name if it is `valid`, and only otherwise `find()`."""
+    """Return the value carried under `name` if it is `valid`. Call `find()` only otherwise."""
     if earlier is None:
         return find()
     once = jax.jit(find)
@@ -61,7 +61,7 @@ def recalled(
 
 
 def checksum(arrays: list) -> Array:
-    """An integer that float32 can hold, and that changes with any bit of the arrays."""
+    """Return an integer that float32 can hold, and that changes with any bit of the arrays."""
     total = jnp.zeros((), jnp.uint32)
     for array in map(jnp.asarray, stop_gradient(arrays)):
         if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):

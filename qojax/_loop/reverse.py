@@ -31,7 +31,7 @@ class _Cotangents(NamedTuple):
 
 
 class _Entry(NamedTuple):
-    """The carry before a pass, and what the pass did. Undoing it must not decide that anew."""
+    """The carry before a pass, and the pass's decisions, which undoing it must not make anew."""
 
     carry: Carry
     running: Array
@@ -45,15 +45,15 @@ class _Schedule(NamedTuple):
     stack: _Entry  # checkpoints; above the top one, an entry for each pass about to be undone
     indices: Array  # of the checkpoints' passes
     depth: Array  # the top checkpoint's place
-    end: Array  # passes from here on are undone
-    settled: Array  # the run is known to end there
+    end: Array  # the passes from here on are already undone
+    settled: Array  # the true end of the run has been found
     total: _Cotangents
 
 
 def default_checkpoints(loop: Loop, carry_bytes: int) -> int:
-    """Everything while that is cheap; then √(2n), the fewest that repeat no pass twice."""
+    """Keep every pass if that is cheap, or else √(2n): the fewest that repeat no pass twice."""
     cheap = _CHEAP_BYTES // max(carry_bytes, 1)
-    if loop.open_ended:  # less, since most of it may never be used
+    if loop.open_ended:  # keep fewer, since most of them may never be used
         return min(max(cheap // 4, _OPEN_ENDED_RANGE[0]), _OPEN_ENDED_RANGE[1])
     return loop.length if loop.length <= cheap else math.isqrt(2 * loop.length) + 1
 
@@ -115,7 +115,7 @@ def sweep_back(
         return repeat(undo_pass, Progress(zero, zero, yes, (total, last)), end - first).data[0]
 
     def one_segment(schedule: _Schedule) -> _Schedule:
-        """From the top checkpoint, go on to the next; or if all that is left fits, undo it."""
+        """Advance from the top checkpoint to the next, or undo the remaining passes if they fit."""
         stack, indices, depth, end, settled, total = schedule
         first, top = pick(indices, depth), read(stack, depth)
         fits = end - first <= kept + 1 - depth
@@ -129,7 +129,7 @@ def sweep_back(
 
         progress = Progress(first, first, top.running, (top.carry, stack))
         _, made, running, (carry, stack) = repeat(taped, progress, stop)
-        # The next checkpoint; or if there is none, to a spare place.
+        # Store the next checkpoint. If none is needed, the write goes to a spare place.
         above = jnp.where(fits, kept + 1, depth + 1)
         stack = write(stack, blank._replace(carry=carry, running=running), above)
 
@@ -137,7 +137,7 @@ def sweep_back(
             entry = read(stack, depth + index - first)
             return entry._replace(moved=entry.moved & (index < made))
 
-        # Round-off can give this run more passes than the first had. Then it plans again.
+        # Round-off can give this run more passes than the first. The schedule then starts again.
         undoes = fits & (settled | (end >= loop.length) | ~unvmap_any(running))
         later = end + jnp.minimum(end // 8 + 16, loop.length - end)
         total = undo(total, first, jnp.where(undoes, end, first), entry_at, carry.state)
@@ -158,7 +158,7 @@ def sweep_back(
     else:
         total = undo(total, zero, end, lambda i: _Entry(start, yes, i < passes, i, yes, None), None)
 
-    # A member on its way to infinity has infinite derivatives. If the loss left it out, it adds 0.
+    # A member that blows up has infinite derivatives. If the loss ignores it, it must add 0.
     left_out = jnp.array(True)
     for leaf in jax.tree.leaves(cotangents):
         left_out &= jnp.all(leaf == 0)
@@ -166,7 +166,7 @@ def sweep_back(
 
 
 def _stride(passes: Array, places: Array) -> Array:
-    """How far to go before the next checkpoint, with `places` of them left for `passes` passes.
+    """Return the distance to the next checkpoint, with `places` of them left for `passes` passes.
 
     c places and r repetitions undo β(c, r) = (c + r)! / (c! r!) passes. Of the strides that repeat
     the fewest passes this is the longest, which makes the fewest segments.

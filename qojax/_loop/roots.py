@@ -13,11 +13,6 @@ from .._backend.trees import select
 from .._linalg.dense import dot
 from .._stages.explicit import Stages
 
-# Narrow down the length of step at which the first of several functions is zero, try by try.
-# A parabola through the last try, its rate and the other end gives the next. Where that fails,
-# regula falsi does, in its Illinois form.
-
-
 _BEFORE_BISECTING, _MOST_TRIES, _MOST_PIECES = 8, 160, 4096
 
 
@@ -27,10 +22,10 @@ class End(NamedTuple):
 
 
 def march(judge: Callable, start: Array, finest: Callable, wanted: Array) -> tuple[Array, Array]:
-    """Go over the shares of a step from `start` to 1, halving each piece that is not clear.
+    """Scan the fractions of a step from `start` to 1, halving each piece that is not clear.
 
-    `judge(a, b)` says if the piece is clear, and if it is what is sought should it be no wider
-    than `finest(a)`. Returns the ends of the first such piece, or 1 twice.
+    `judge(a, b)` returns whether the piece is clear, and whether it holds what is sought. Return
+    the ends of the first sought piece that is no wider than `finest(a)`, or (1, 1).
     """
 
     def one_piece(found: tuple) -> tuple:
@@ -45,10 +40,16 @@ def march(judge: Callable, start: Array, finest: Callable, wanted: Array) -> tup
 
 
 class Bracket(NamedTuple):
+    """Brackets the step length at which the first of several functions is zero.
+
+    The next try comes from the parabola through the last try, its rate and the other end. Where
+    that fails, it comes from regula falsi in its Illinois form.
+    """
+
     before: End
     after: End
     last_crossed: Array
-    damping: Array  # of the end that the last tries have left in place
+    damping: Array  # the Illinois weight of the end that the last tries left in place
     tries: Array  # 0 if there is no search
 
     @classmethod
@@ -57,7 +58,7 @@ class Bracket(NamedTuple):
         return cls(end, end, jnp.array(False), end.length, jnp.zeros((), jnp.int32))
 
     def narrowed(self, start: End, tried: End) -> "Bracket":
-        """`start` is the end of length zero, for a search that begins with this try."""
+        """Return the bracket after a try. A new search takes `start` as its end at length 0."""
         crossed, first = jnp.any(tried.values < 0), self.tries == 0
         kept = select(first, start, select(crossed, self.before, self.after))
         damping = jnp.where(~first & (crossed == self.last_crossed), self.damping / 2, 1)
@@ -74,7 +75,7 @@ class Bracket(NamedTuple):
         return ~(self._margin < 0.5) | (self.tries >= _MOST_TRIES)
 
     def trial(self, rates: Array) -> Array:
-        """`rates` are those of the last try; NaN where they are not known."""
+        """Return the length to try next. `rates` are those of the last try, or NaN if unknown."""
         near, far, crossed = self.before.values, self.after.values, self.last_crossed
         width, unit = self.after.length - self.before.length, 1 / (near - far)
         value, rate = jnp.where(crossed, far, near) * unit, rates * width * unit
@@ -97,18 +98,18 @@ class Trigger(eqx.Module):
     reset: Traced | None
     modes: Traced | None  # of its switches; None if it has neither jumps nor kinks
     direction: int = eqx.field(static=True)
-    stops_at: int = eqx.field(static=True)  # this occurrence; 0 for none
+    stops_at: int = eqx.field(static=True)  # the occurrence that stops the solve; 0 for none
 
 
 class Reading(NamedTuple):
-    """Each has an entry for each trigger."""
+    """The event functions at one point. Each field has an entry for each trigger."""
 
     value: Array
-    rate: Array  # as the solve goes, so backward in time if it does
+    rate: Array  # in the direction of the solve, which may be backward in time
     band: Array  # a value within this is zero to round-off
 
     def seen_from(self, side: Array) -> "Reading":
-        """Positive before the root."""
+        """Flip the signs, so that each value is positive before its root."""
         return Reading(side * self.value, side * self.rate, self.band)
 
 
@@ -117,7 +118,7 @@ def values(triggers: Sequence[Trigger], t: Array, y: Array) -> Array:
 
 
 def read(triggers: Sequence[Trigger], t: Array, y: Array, slope: Array, h: Array) -> Reading:
-    """At a point that a step of about `h` leads to or from."""
+    """Evaluate the event functions at one end of a step of about `h`."""
     eps = jnp.finfo(y.dtype).eps
 
     def rate_and_band(trigger: Trigger) -> Array:
@@ -134,9 +135,9 @@ def read(triggers: Sequence[Trigger], t: Array, y: Array, slope: Array, h: Array
 
 
 def first_dip(start: Reading, end: Reading, length: Array, margin: Array) -> Array:
-    """The earliest share of a step at which a function may have dipped through zero; or else 1.
+    """Return the earliest fraction of a step at which a function may dip through zero, or 1.
 
-    It is a minimum of the cubic through both ends, if below `margin` times the lower end.
+    A dip is a minimum of the cubic Hermite interpolant that is below `margin` times the lower end.
     """
     rise, a = end.value - start.value, length * start.rate
     b, c = 3 * rise - 2 * a - length * end.rate, a + length * end.rate - 2 * rise
@@ -150,11 +151,11 @@ def first_dip(start: Reading, end: Reading, length: Array, margin: Array) -> Arr
 def between_crossings(
     triggers: Sequence[Trigger], stages: Stages, end: tuple[Array, Array, Array], wanted: Array
 ) -> Array:
-    """For functions with jumps or kinks: a share of the step between their first two changes of
-    sign, or else 1. They are read along the cubic to the `end`, a time, a state and a slope.
+    """Return a fraction of the step between the first two changes of sign, or else 1.
 
-    A piece is clear if no switch changes its mode, and no function could reach zero and return
-    at twice its larger rate.
+    This serves functions with jumps or kinks. They are read along the cubic Hermite interpolant to
+    `end`, which is (t, y, slope). A piece is clear if no switch changes its mode, and no function
+    could reach zero and return at twice its larger rate.
     """
     t, y, h = stages.t, stages.start, (end[0] - stages.t).astype(stages.h.dtype)
     first, rise, last = h * stages.slopes[0], end[1] - y, h * end[2]

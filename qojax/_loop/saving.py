@@ -44,11 +44,11 @@ class Saver(eqx.Module):
         return None
 
     def guide(self, end: State, records: Any) -> Guide:
-        """It may only pick among its arguments."""
+        """Build a `Guide` from leaves of the arguments. It must not compute with them."""
         return Guide(None, None, None, end.aim)
 
     def place(self, index: Array, cursor: Any, move: Move) -> tuple[Any, Any, Any]:
-        """The slot, whether to fill it, and the cursor after it."""
+        """Return the slot, whether to fill it, and the next cursor."""
         return None, None, None
 
     def finish(
@@ -64,9 +64,9 @@ class Saver(eqx.Module):
 
 class StepSaver(Saver):
     most_steps: int = eqx.field(static=True)
-    every_try_moves: bool = eqx.field(static=True)  # then a batch shares its slot
+    every_try_moves: bool = eqx.field(static=True)  # then all members of a batch share a slot
     diagnose: bool = eqx.field(static=True)
-    whole: bool = eqx.field(static=True, default=False)  # it gives `State`s to go on from
+    whole: bool = eqx.field(static=True, default=False)  # return whole `State`s, for dense output
 
     @property
     def slots(self) -> int:
@@ -101,7 +101,7 @@ class StepSaver(Saver):
 
 
 class EventSaver(Saver):
-    """Its result is the count, and the states before any reset."""
+    """Saves how often an event fired, with the times and the states before any reset."""
 
     event: int = eqx.field(static=True)
     room: int = eqx.field(static=True)
@@ -132,7 +132,7 @@ class TimeSaver(Saver):
 
     ts: Array
     direction: Array
-    rising: Array  # the times beyond which a step fills each row, times the direction; then ∞
+    rising: Array  # direction × the time that a step must pass to fill each row; then ∞
 
     @property
     def slots(self) -> int:
@@ -171,7 +171,7 @@ class TimeSaver(Saver):
     def finish(
         self, stepper: Stepper, controller: Controller, run: Run, records: Any, cursor: Any
     ) -> tuple[Run, Any]:
-        starts = _shared(write(records[0], run.before_closing, cursor))
+        starts = _forward_filled(write(records[0], run.before_closing, cursor))
         reached = self.direction * (self.ts - run.end.t) <= 0
         reached &= ~has_not_started(run)
         error = None
@@ -186,7 +186,7 @@ class TimeSaver(Saver):
 class LandingSaver(TimeSaver):
     """For a solve whose steps end on the wanted times. It keeps no state, only what it observes."""
 
-    at_start: Array  # how many are t0
+    at_start: Array  # how many of the times are t0
 
     def first_cursor(self) -> Any:
         return self.at_start
@@ -201,7 +201,9 @@ class LandingSaver(TimeSaver):
         self, stepper: Stepper, controller: Controller, run: Run, records: Any, cursor: Any
     ) -> tuple[Run, Any]:
         first, zero = self.seen(State(run.start.t, run.start.y)), jnp.zeros((), int)
-        rows = _shared(write(records, select(self.at_start > 0, first, read(records, zero)), zero))
+        rows = _forward_filled(
+            write(records, select(self.at_start > 0, first, read(records, zero)), zero)
+        )
         reached = (jnp.arange(len(self.ts)) < cursor) & ~has_not_started(run)
         blanked = jax.vmap(lambda ok, row: jax.tree.map(lambda x: jnp.where(ok, x, jnp.nan), row))
         return run, Saved(*blanked(reached, (self.ts, rows.y)))
@@ -213,7 +215,7 @@ def has_not_started(run: Run) -> Array:
     return refused | (status >= Status.LEVEL_NOT_REACHED.value)
 
 
-def _shared(records: State) -> State:
-    """Several times within one step share the record of the first."""
+def _forward_filled(records: State) -> State:
+    """Fill in the empty records: all times within one step share the record of the first."""
     sources = lax.cummax(jnp.where(jnp.isnan(records.t[:-1]), 0, jnp.arange(len(records.t) - 1)))
     return jax.tree.map(lambda rows: rows[sources], records)

@@ -12,18 +12,18 @@ from .._backend.trees import record
 from .._stages.explicit import Stages
 from .._status import SLOW, Status
 
-# Of -hλ. The default pairs are stable to 3.5 and 4, and an accurate step has less than 1.
+# A threshold on -hλ. The default pairs are stable to 3.5 and 4; an accurate step has less than 1.
 _AT_THE_LIMIT = 2.0
-_SLOW = 10  # times the steps that it took to notice
+_SLOW = 10  # a solve is slow if this many times the steps taken to notice are still to go
 
 
 @record
 class Stiffness:
     most_steps: Array  # with more than these to go, the solve gives up
-    warns: Array  # a solve that will only be slow stops too, for its caller to warn
+    warns: Array  # also stop a solve that is merely slow, so that its caller can warn
 
     def count(self, stages: Stages, allowed: Array, count: Array) -> Array:
-        """By how many the recent steps at the limit of stability outnumber the others."""
+        """Update by how many the recent steps at the limit of stability outnumber the others."""
         apart, change = ((x[-1] - x[-2]) * (1 / allowed) for x in (stages.states, stages.slopes))
         limited = jnp.sum(apart * (stages.h * change + _AT_THE_LIMIT * apart)) < 0
         return jnp.maximum(count + jnp.where(limited, 1, -1), 0)

@@ -18,11 +18,11 @@ from .tolerance import NEGLIGIBLE, first_feeding
 # A feature 1% of the span wide holds one of this many equally spaced times.
 LOOKS = 128
 _LONG, _MOST_PIECES, _DIFFERENCES = 100, 64, 8
-_UNKNOWN = 1e-16  # squared: an entry that starts at zero is expected to reach this share of others
+_UNKNOWN = 1e-16  # squared, it is the expected size of a zero entry, relative to the others
 
 
 def onsets(f: Field, t0: Array, t1: Array, y0: Array, looks: Any) -> tuple[Array, Array]:
-    """A negligible size for each entry that starts at zero, and the most that forcing could add.
+    """Return a negligible size for each entry that starts at zero, and the most forcing could add.
 
     `f` is read at `looks` times, unless that is None.
     """
@@ -42,8 +42,8 @@ def onsets(f: Field, t0: Array, t1: Array, y0: Array, looks: Any) -> tuple[Array
 
 
 def is_smooth_in_time(f: Field, t0: Array, t1: Array, y0: Array, looks: Array, rtol: Any) -> Array:
-    """Whether that many looks show no short feature: their eighth differences are negligible."""
-    y = jnp.where(y0 == 0, 1e-3 * (jnp.max(abs(y0)) + ~jnp.any(y0)), y0)  # a zero could hide one
+    """Whether `looks` samples in time show no short feature, judging by eighth differences."""
+    y = jnp.where(y0 == 0, 1e-3 * (jnp.max(abs(y0)) + ~jnp.any(y0)), y0)  # zeros can mask terms
     count = jnp.where(looks > 1, looks + _DIFFERENCES, 0)
 
     def look(index: Array, seen: tuple) -> tuple:
@@ -59,7 +59,7 @@ def is_smooth_in_time(f: Field, t0: Array, t1: Array, y0: Array, looks: Array, r
 
 
 def sizes_in_reach(f: Field, t0: Array, t1: Array, y0: Array) -> Array:
-    """For each entry, its size, that which larger ones could give it, or else the least of all."""
+    """Return each entry's size, raised to its `Feeding` size and to the least nonzero size."""
     slope = f(t0, y0)
     span = jnp.where(jnp.isinf(t1), natural_time(y0, slope), abs(t1 - t0)).astype(y0.dtype)
     sizes = jnp.where(jnp.any(y0), abs(y0), span / LOOKS * abs(slope))
@@ -68,7 +68,7 @@ def sizes_in_reach(f: Field, t0: Array, t1: Array, y0: Array) -> Array:
 
 
 def linear_entries(f: Traced | SplitField, t: Array, y: Array) -> np.ndarray:
-    """Those whose slopes are sure to be linear in the state, with constant coefficients."""
+    """Mark the entries whose slopes are provably linear in y, with constant coefficients."""
     if isinstance(f, SplitField):
         return np.all([linear_entries(g, t, y) for g in (f.explicit, f.implicit) if g], axis=0)
 
@@ -81,7 +81,7 @@ def linear_entries(f: Traced | SplitField, t: Array, y: Array) -> np.ndarray:
 
 
 def natural_time(y: Array, slope: Array) -> Array:
-    """Long beside the time in which the state changes by its own size; 1 if that is unknown."""
+    """Return a time far longer than y takes to change by its own size, or 1 if that is unknown."""
     time = _LONG * jnp.max(abs(y)) / jnp.max(abs(slope))
     return jnp.where((time > 0) & (time < jnp.inf), time, 1)
 
@@ -95,12 +95,14 @@ _FLAT_FAR_AWAY = {"exp", "exp2", "expm1", "tanh", "cosh", "logistic", "erf", "er
 _SWITCHES = {"lt", "le", "gt", "ge", "max", "min"}
 _WIDTH = 2  # of the part of those functions that is not flat
 _MOST_CHANGE = 2  # times the distance from the feature
-_FINEST = 2**-13  # of the shortest step for a switch; an argument may jump, or have a root
+_FINEST = 2**-13  # times the shortest step for a switch: a floor, as an argument may jump or be 0
 
 
 def overreach(f: Field, stages: Stages, shortest: Array) -> Array:
-    """The step over the longest in which no argument changes by much more than its distance from
-    its feature. For a switch, which has no width, the `shortest` step will do.
+    """Return the ratio of the step to the longest safe one.
+
+    In a safe step no argument changes by much more than its distance from its feature. A switch has
+    no width, so for it the `shortest` step counts as safe.
     """
     traced = trace(f, stages.times[0], stages.start)
 
@@ -128,7 +130,7 @@ def overreach(f: Field, stages: Stages, shortest: Array) -> Array:
 
 
 def _noting(found: list, equation: Equation, operands: list[tuple[Any, bool]]) -> list:
-    """Evaluate an equation on values and on whether they depend on the state."""
+    """Evaluate an equation on (value, depends on y) pairs; add watched arguments to `found`."""
     name, body = equation.primitive.name, called(equation)
     if body is not None:
         return evaluate(body, operands, partial(_noting, found), lambda x, _: (x, False))

@@ -20,7 +20,7 @@ from .._stages.explicit import Interval, Stages, explicit_stages
 from .._stages.implicit import SplitField, implicit_stages
 from .tolerance import NEGLIGIBLE, Feeding, History, Tolerance, nudged, squared_error
 
-_UNKNOWN = 1e-20  # squared: the share of the largest entry that one from zero is expected to reach
+_UNKNOWN = 1e-20  # squared, it is the expected size of a zero entry, relative to the largest
 _KICK = 1e-2  # of the tolerance
 
 
@@ -51,7 +51,7 @@ class Tangent(eqx.Module):
         settled: Any,
         last: TangentState,
     ) -> tuple[Array, TangentState]:
-        """The squared error of the tangent in a step that has these `stages`, and where it ends.
+        """Return the tangent's squared error in the step with these `stages`, and its next state.
 
         `beside` is the `nudged` state.
         """
@@ -68,8 +68,8 @@ class Tangent(eqx.Module):
         # A derivative that does not exist, or overflows, must not cost the solve its value.
         finite = jnp.isfinite(jnp.sum(abs(own.y) + allowed))
         error = jnp.where(finite, squared_error(stepper.tableau, own, allowed), 0)
-        # A tangent at rest to the last bit would not show an unstable step. One that shows it gets
-        # no kick, which could cancel its growth.
+        # A tangent that is exactly at rest would not reveal an unstable step, so it gets a small
+        # kick. A tangent that moves gets none, since the kick could cancel its growth.
         kick = jnp.maximum(_KICK * tolerance.rtol, 4 * jnp.finfo(own.y.dtype).eps) * abs(own.y)
         kick *= (abs(own.h * own.slopes[0]) <= kick) * pseudo_random(own.y, history.feeding.tries)
         after = TangentState(own.y + kick, history)
@@ -92,7 +92,7 @@ class Tangent(eqx.Module):
 
 
 def tangent_for(field: Traced | SplitField, y0: Array, varied: Any, y0_varied: bool) -> Any:
-    """`varied` marks the field's constants that are differentiated. None if nothing can be done."""
+    """Return a `Tangent`, or None if none is needed or possible. `varied` marks f's constants."""
     if not y0_varied and not any(jax.tree.leaves(varied)):
         return None
     field, y0 = stop_gradient((field, y0))
@@ -122,7 +122,7 @@ def tangent_for(field: Traced | SplitField, y0: Array, varied: Any, y0_varied: b
 
 
 def _direction(value: Array, seed: int) -> Array:
-    """A change of the size of each entry; for a zero, of the smallest beside it, or else of 1."""
+    """Return a random change as large as each entry. Zeros take the least nonzero size, or 1."""
     sizes = abs(value)
     least = jnp.min(sizes, where=sizes > 0, initial=jnp.inf)
     sizes = jnp.where(sizes > 0, sizes, jnp.where(least < jnp.inf, least, 1))

@@ -1,8 +1,8 @@
 """The error that a step may have in each entry.
 
-Without an `atol` that is a share `rtol` of the entry's own size. Two floors keep the steps from
-chasing what they cannot resolve: the round-off that reaches an entry, and a negligible size, which
-only an entry that cannot amplify its error has.
+Without an `atol`, it is `rtol` times the entry's own size. Two floors keep the steps from chasing
+what they cannot resolve: the round-off that reaches an entry, and a negligible size. The second
+applies only to entries that cannot amplify their error.
 """
 
 from functools import reduce
@@ -18,20 +18,21 @@ from .._methods.analysis import understatement
 from .._methods.tableau import AdditiveTableau, Tableau
 from .._stages.explicit import Field, Stages
 
-# The size that the largest entries could give each of the others. Their round-off reaches those
-# that they feed, as in the tails of a field. The couplings change with the state, so the search is
-# repeated along the solution, one link in each try.
-
-
-_LARGE, _NUDGE = 1e-3, 1e-4  # shares of the largest entry that moves
+_LARGE, _NUDGE = 1e-3, 1e-4  # fractions of the largest entry that moves
 _SPREAD = 4  # makes up for a link that is one of several, as in a stencil
 _MOST_FIRST_LINKS = 2048
 
 
 class Feeding(NamedTuple):
+    """A search for the size that the largest entries could give each of the others.
+
+    Their round-off reaches the entries that they feed, as in the tails of a field. The couplings
+    change with the state, so the search is repeated along the solution, one link in each try.
+    """
+
     sizes: Array  # from the last whole search, or from this one if they are larger
     found: Array  # by this search; zero elsewhere
-    rates: Array  # at which each entry follows a change of them all
+    rates: Array  # how fast each entry responds when all are nudged
     tries: Array
 
     @classmethod
@@ -69,16 +70,16 @@ def first_feeding(f: Field, t: Array, y: Array, span: Array) -> Feeding:
 _NOISE_MARGIN, _NOISE_FADING = 4, 0.75
 _MOST_NOISE, _MOST_FED = 1e-2, 1e-4  # of the tolerance of the largest entry, and of its feeders
 _DECAYED = 1e-22  # of an entry's largest size
-NEGLIGIBLE = 1e-8  # of the size that it is expected to reach, or had when the state settled
+NEGLIGIBLE = 1e-8  # of an entry's expected size, or of its size when the state settled
 
 
 class History(NamedTuple):
-    """Of each entry, over the steps so far."""
+    """What the steps so far have shown of each entry."""
 
     largest: Array
-    unsettled: Array  # its size when the state had last not settled
-    noise: Array  # in its slope, lately
-    loosest: Array  # tolerance
+    unsettled: Array  # its size at the last step at which the state had not settled
+    noise: Array  # the recent noise in its slope
+    loosest: Array  # its largest tolerance so far
     feeding: Feeding
 
     @classmethod
@@ -101,7 +102,7 @@ class Tolerance(eqx.Module):
     implicit: bool = eqx.field(static=True)
 
     def of_size(self, size: Array) -> Array:
-        """With no floor but `atol`."""
+        """Return the tolerance for entries of this size, with no floor but `atol`."""
         precision = jnp.finfo(size.dtype)
         relative = jnp.maximum(self.rtol, 4 * precision.eps) * size + 64 * precision.tiny
         return relative if self.atol is None else self.atol + relative
@@ -109,19 +110,19 @@ class Tolerance(eqx.Module):
     def allowed(
         self, f: Field, stages: Stages, history: History, noise: Array, settled: Any = None
     ) -> tuple[Array, History, Any]:
-        """Also the history if this step is accepted, and whether the state has settled.
+        """Return the tolerance, the history if the step is accepted, and whether y has settled.
 
-        `noise` is that of the slopes.
+        `noise` is the noise in the slopes.
         """
         size, slope = larger(abs(stages.start), abs(stages.y)), stages.slopes[0]
         largest = larger(history.largest, size)
         feeding = history.feeding.further(f, stages.times[0], stages.states[0], slope, self.span)
         # Noise is remembered, since one probe may miss it, but it shrinks with its entry.
         past = _NOISE_FADING * history.noise * jnp.where(size > 0, abs(stages.y) / size, 1)
-        noise = larger(jnp.where(noise < jnp.inf, noise, 0), past)  # `f` may end at the nudge
+        noise = larger(jnp.where(noise < jnp.inf, noise, 0), past)  # the nudge may make `f` NaN
         round_off = self._round_off(stages, noise, feeding, jnp.max(largest))
 
-        # A decay cannot turn if its rate is constant. In a settled state every rate is.
+        # A decay at a constant rate cannot turn into growth. Once settled, all rates are constant.
         decayed = _DECAYED * history.largest
         if settled is None:
             rests = self.span * abs(slope) <= jnp.sqrt(self.rtol) * size
@@ -134,27 +135,27 @@ class Tolerance(eqx.Module):
         return allowed, History(largest, unsettled, noise, loosest, feeding), settled
 
     def _round_off(self, stages: Stages, noise: Array, fed: Feeding, overall: Array) -> Array:
-        """Of `f`, of the entries that feed each one, and of the time."""
+        """Return the floor set by round-off in `f`, in the feeding entries, and in the time."""
         eps, h = jnp.finfo(noise.dtype).eps, abs(stages.h)
         # An implicit step damps noise in a stiff entry. A nudge across a jump is no noise.
         lasting = jnp.fmin(h, 1 / fed.rates) if self.implicit else h
         floor = jnp.minimum(_NOISE_MARGIN * lasting * noise, _MOST_NOISE * self.rtol * overall)
         floor += 64 * fed.underflow(h)
-        # It adds up over the entries of a field, and over the links between them.
+        # Round-off adds up over the entries of a field, and over the links between them.
         floor += jnp.clip(_MOST_FED * self.rtol, 2 * eps, 2 * eps * len(noise) ** 2) * fed.sizes
         # If `f` does not read the time, its round-off only limits how closely a jump is met.
         tick = (jnp.finfo(stages.t.dtype).eps * abs(stages.t)).astype(h.dtype)
         tick = jnp.where(self.reads_time | (h <= 64 * tick), tick, 0)
         jump = 4 * tick * reduce(larger, [abs(k - stages.slopes[0]) for k in stages.slopes[1:]])
-        # A pole must still end the solve, so that excuses only so much.
+        # Cap this allowance, since a pole must still end the solve.
         return floor + jnp.minimum(jump, self.rtol * larger(overall, self.reach))
 
 
 def nudged(stages: Stages, rtol: Array) -> Array:
-    """The second stage's state, off by round-off and by its error in the step, where it moves.
+    """Return the second stage's state, with moving entries perturbed by round-off and step error.
 
-    What that does to a slope is its noise. An entry in which larger terms cancel has no more
-    accuracy to give.
+    The resulting change in a slope is its noise. It limits the accuracy of an entry in which larger
+    terms cancel.
     """
     state, move = stages.states[1], abs(stages.y - stages.start)
     error = 4 * jnp.finfo(state.dtype).eps * abs(state) + rtol / 4 * move
@@ -164,7 +165,7 @@ def nudged(stages: Stages, rtol: Array) -> Array:
 
 
 def mean_square(weighted: Array) -> Array:
-    """Without the bound, XLA may square a constant zero and its huge weight apart, and get NaN."""
+    """Return the mean square. The bound keeps XLA from squaring 0 and a huge weight apart (NaN)."""
     return jnp.mean(jnp.minimum(abs(weighted), jnp.finfo(weighted.dtype).max) ** 2)
 
 
@@ -193,7 +194,7 @@ def squared_error(tableau: Tableau | AdditiveTableau, stages: Stages, allowed: A
 
 class Underflow(NamedTuple):
     lost: Array  # these entries have had too few digits left, and are still negligible
-    growth: Array  # at least the logarithm of how much they would have grown since
+    growth: Array  # a lower bound on the logarithm of how much they would have grown since
 
     @classmethod
     def none(cls, y: Array) -> "Underflow":
@@ -202,7 +203,7 @@ class Underflow(NamedTuple):
     def probe(
         self, f: Field, stages: Stages, beside: Array, history: History, rtol: Array
     ) -> tuple[Array, Array, "Underflow"]:
-        """The noise in the slopes, whether a lost entry grows back, and the next record.
+        """Return the noise in the slopes, whether a lost entry grows back, and the next record.
 
         The call of `f` that measures noise, at `beside`, also measures the rates of lost entries.
         """
@@ -211,7 +212,7 @@ class Underflow(NamedTuple):
         back = eps * history.largest
         size = abs(stages.start)
         lost = (self.lost & (size <= back)) | ((size < least) & (least < eps * back))
-        # What comes back although `f` would keep it at zero has grown from its own error.
+        # An entry that returns although `f` would keep it at zero has grown from its own error.
         returns = jnp.any(lost & (abs(stages.y) > back))
         nudge = least / eps * pseudo_random(beside, history.feeding.tries)
         slope = f(stages.times[1], jnp.where(lost, jnp.where(returns, 0, beside + nudge), beside))
