@@ -1,1 +1,1 @@
-"""All that touches the internals of JAX or XLA, or exists only for speed."""
+"""Code that reads or compiles jaxprs, or exists only for speed."""

@@ -1,4 +1,4 @@
-"""Compile once for each program, which is known by what it computes."""
+"""Compile each program once. Programs are identified by what they compute."""
 
 import dataclasses
 import functools
@@ -29,7 +29,7 @@ from .compat import (
     register_cache,
 )
 
-# Whether custom derivatives count, or the jaxpr is itself one.
+# Whether custom derivative rules are part of a key. "inside" is for the jaxpr of such a rule.
 Rules = typing.Literal["counted", "ignored", "inside"]
 _DEEPEST = 12
 # JAX keeps the jaxprs of jitted functions, so the same ones come again.
@@ -54,7 +54,7 @@ class Identity:
 
 
 def as_key(value: Any) -> Hashable:
-    """By equality if `value` can be hashed, and otherwise by identity."""
+    """Return a key that compares by equality if `value` is hashable, and otherwise by identity."""
     try:
         hash(value)
     except TypeError:
@@ -63,14 +63,14 @@ def as_key(value: Any) -> Hashable:
 
 
 def fingerprint(function: Any, rules: Rules = "counted") -> Hashable:
-    """Of a jaxpr, closed or not."""
+    """Return a key that is equal for jaxprs, closed or not, with the same code and constants."""
     if function not in _known[rules]:
         _known[rules][function] = _fingerprint(function, rules)
     return _known[rules][function]
 
 
 def traced_key(function: Callable, examples: list, rules: Rules = "counted") -> Hashable:
-    """Of a Python function, with the values of the arrays that it closes over."""
+    """Return the fingerprint of a Python function, including the arrays that it closes over."""
     closed = jax.make_jaxpr(function)(*examples)
     if any(isinstance(constant, jax.core.Tracer) for constant in closed.consts):
         raise HoldsATracer
@@ -108,7 +108,7 @@ def _parameters(equation: Equation, rules: Rules) -> Hashable:
 
 
 def _derivative(equation: Equation) -> Hashable:
-    """A custom rule is a Python function until it is used, so it is used here."""
+    """Return a key for a custom derivative rule, by tracing it: until then it is only Python."""
     avals: list = [variable.aval for variable in equation.invars]
     moving = [i for i, aval in enumerate(avals) if jnp.issubdtype(aval.dtype, jnp.inexact)]
     moving = [i for i in moving if i >= equation.params.get("num_consts", 0)]
@@ -146,9 +146,10 @@ def _array(value: Any) -> Hashable:
 
 
 def _contents(value: Any, rules: Rules, depth: int, owned: bool = True) -> Hashable:
-    """A parameter by value. What the user `owned` before, and may yet change, goes by identity.
+    """Return a key for a primitive's parameter: by value, except for the user's mutable objects.
 
-    That is what a host callback closes over; the wrappers around it are new in every trace.
+    A host callback may close over those, so they are not `owned` and compare by identity. The
+    library's wrappers around them are new in every trace, and have to compare by value.
     """
     kind = type(value)
     if value is None or kind in (bool, int, str):
@@ -222,7 +223,7 @@ def call_compiled(function: Callable, *inputs: Any) -> Any:
 
 
 def compiled_for(function: Callable, *inputs: Any) -> Callable:
-    """The same as a function of further arguments, which hold only arrays."""
+    """Return `partial(function, *inputs)` under `jit`. Further arguments may hold only arrays."""
     structure, kinds, arrays = _taken_apart(inputs)
     for array in arrays:
         if isinstance(array, jax.core.Tracer) and jax.typeof(array).manual_axis_type.varying:

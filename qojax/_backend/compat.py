@@ -29,7 +29,7 @@ ELEMENTWISE = frozenset(
     max min mul ne neg not one_minus_square or pow real rem round rsqrt select_n sign sin sinh sqrt
     square sub tan tanh xor""".split()  # noqa: SIM905
 )
-# Calls that mean no more than their body once all differentiation is done, and where that is.
+# Calls that equal their body once differentiation is done, and the parameter that holds the body.
 _CALLS = {
     **{"jit": "jaxpr", "closed_call": "call_jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr"},
     **{
@@ -46,7 +46,7 @@ class Target(NamedTuple):
     cpu: bool = False
     devices: int = 1
     partitioned: bool = False  # XLA spreads the operands over the devices by itself
-    keep: Callable[[Any], None] | None = None  # ties an object's life to it; None if it may leave
+    keep: Callable[[Any], None] | None = None  # ties an object's life to the executable, if it can
 
 
 def primitive(
@@ -57,7 +57,7 @@ def primitive(
     batch: Callable | None = None,
     transpose: Callable | None = None,
 ) -> core.Primitive:
-    """Define one with several results, which `expand(target, *operands, **params)` computes."""
+    """Define a primitive whose results `expand(target, *operands, **params)` computes."""
     new = core.Primitive(name)
     new.multiple_results = True
     new.def_effectful_abstract_eval(types)
@@ -102,7 +102,7 @@ def with_constants_as_arguments(closed: ClosedJaxpr) -> core.Jaxpr:
 
 
 def pruned(jaxpr: core.Jaxpr, keep: list[bool]) -> tuple[core.Jaxpr, list[bool]]:
-    """Drop dead code, and unused arguments but those to `keep`. Also return which stay."""
+    """Drop dead code and unused arguments not in `keep`. Return the jaxpr and which remain."""
     return partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), keep)
 
 
@@ -147,7 +147,7 @@ def without_dead_code(closed: ClosedJaxpr) -> ClosedJaxpr:
 
 
 def equations(function: Any) -> Iterator[core.JaxprEqn]:
-    """Yield those of a jaxpr at any depth."""
+    """Yield the equations of a jaxpr, and of all jaxprs nested in it."""
     for equation in function.eqns:
         yield equation
         for body in core.jaxprs_in_params(equation.params):
@@ -175,7 +175,7 @@ def contains(jaxpr: core.Jaxpr, name: str) -> bool:
 
 
 def lacks_forward_mode(jaxpr: core.Jaxpr) -> bool:
-    """Whether it calls a `jax.custom_vjp` function, in the old form or the new."""
+    """Whether the jaxpr calls a `jax.custom_vjp` function, in the old form or the new."""
     kinds = ((e.primitive.name, type(e.params.get("_prim")).__name__) for e in equations(jaxpr))
     return any(name == "custom_vjp_call" or kind.startswith("CustomVJP") for name, kind in kinds)
 

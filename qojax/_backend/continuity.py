@@ -32,9 +32,9 @@ class _Facts(NamedTuple):
     key: int  # equal for equal expressions, and 0 for zero
     flows: bool  # it depends on the time or the state
     varied: bool  # it depends on something that is differentiated
-    zero_with: frozenset = frozenset()  # the keys of arrays, at each of whose zeros it is zero
+    zero_with: frozenset = frozenset()  # it is zero wherever an array with one of these keys is
     jumps: frozenset = frozenset()  # each is the key of a level, or None, and a source line
-    kinks: frozenset = frozenset()  # the keys of arrays, at whose zeros it has one
+    kinks: frozenset = frozenset()  # it has a kink at the zeros of the arrays with these keys
     extreme: bool = False  # it is the largest or smallest entry of an array
 
 
@@ -56,7 +56,7 @@ def _may_hide_a_switch(jaxpr: Jaxpr) -> bool:
 
 
 def with_open_switches(function: Traced) -> Traced:
-    """Spell the jumps in `x / abs(x)` and in `x == x.max()` as comparisons, which have a level."""
+    """Rewrite the jumps in `x / abs(x)` and `x == x.max()` as comparisons, which have a level."""
     hidden = _analysed(function.jaxpr, None)[1] if _may_hide_a_switch(function.jaxpr) else ()
 
     def rule(equation: Equation, operands: list) -> list:

@@ -21,7 +21,7 @@ def _promotion(dtypes: Any, ranks: Any) -> Iterator[None]:
 
 @contextlib.contextmanager
 def own_conventions() -> Iterator[None]:
-    """Options come from the host, NaN marks unused rows, and a failure is a status."""
+    """Use standard promotion, and allow transfers (of options) and NaN (in unused rows)."""
     token = _chosen.set(_chosen.get() or [mode.value for mode in _MODES])
     try:
         with (
@@ -36,7 +36,7 @@ def own_conventions() -> Iterator[None]:
 
 
 def off_the_mesh() -> Any:
-    """What is traced for one member must not carry a mesh in its types."""
+    """Hide any explicit mesh, which must not show in the types of a trace for one member."""
     if not jax.sharding.get_abstract_mesh().explicit_axes:
         return contextlib.nullcontext()
     return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))

@@ -45,10 +45,10 @@ from .trees import zeros_for_none
 class Program:
     function: Callable  # of flat operands; returns differentiable results, and the others
     operands: tuple  # their types
-    variant: Callable[[list[bool]], Callable | None]  # to use if those operands are differentiated
+    variant: Callable[[list[bool]], Callable | None]  # replaces it, given which operands vary
     size: int  # of the state
     tuned: bool
-    remembers: bool = False  # it also returns what its loops did, for its derivatives
+    remembers: bool = False  # also return the loops' results, for derivatives to reuse
 
     @cached_property
     def traced(self) -> tuple[Any, Any]:
@@ -131,7 +131,7 @@ def _bind(program: Program, form: Form, operands: _Operands, flags: _Operands | 
 
 
 def _for_one_member(program: Program, form: Form, lanes: int, *flat: Array) -> list:
-    """`lanes` members share the memory for checkpoints."""
+    """Evaluate the form for one member, of `lanes` that share the memory for checkpoints."""
     jaxpr, operands = program.traced[0], _split(flat, program, form)
     if form.results is None:
         results, memory = run_loops(jaxpr, operands.x)
@@ -315,11 +315,11 @@ _solve_p = primitive("qojax_solve", _types, _expand, _jvp, _batch, _transpose)
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Sweeps:
     first: Callable  # (*operands) -> differentiable results, other results, passes made
-    again: Callable  # the same, as a derivative runs it
-    backward: Callable  # (lanes, passes made, operands, indices wanted, cotangents) -> theirs
+    again: Callable  # `first`, as forward mode runs it again
+    backward: Callable  # (lanes, passes, operands, indices, cotangents) -> cotangents at indices
     feedback: tuple[tuple[int, int], ...]  # (operand, the result that replaces it in derivatives)
-    differentiable: int  # how many of the operands are
-    results: Any  # their types
+    differentiable: int  # the number of leading operands that have derivatives
+    results: Any  # the types of what `first` returns
     effects: Any
 
 
@@ -335,7 +335,7 @@ def loop(sweeps: Sweeps, operands: Sequence) -> Any:
 
 
 def remembered(jaxpr: Any) -> list:
-    """Return the types of the results of all its loops."""
+    """Return the types of the results of all the jaxpr's time loops."""
     return [x for e in jaxpr.eqns if e.primitive is _loop_p for x in avals_of(e.outvars)]
 
 
@@ -344,7 +344,7 @@ def run_loops(
 ) -> tuple[list, list]:
     """Evaluate the jaxpr, and return its results and those of its loops.
 
-    Given the latter as `memory`, it has forward mode; or with `lanes`, reverse mode.
+    Given the loops' results as `memory`, it supports forward mode, or with `lanes` reverse mode.
     """
     found, known = [], iter(memory or ())
 

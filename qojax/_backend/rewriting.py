@@ -30,7 +30,7 @@ _STEEP = "sqrt", "cbrt", "pow", "asin", "acos", "acosh"  # finite where their sl
 
 
 def with_plain_moduli(function: Traced) -> Traced:
-    """|z|² as re² + im². By way of |z| it is several times slower, and has no curvature at 0."""
+    """Rewrite |z|² as re² + im². Through |z| it is several times slower, with no curvature at 0."""
     moduli: dict[int, tuple[Array, Array]] = {}  # each is kept, so that its `id` stays its own
 
     def rule(equation: Equation, operands: list) -> list:
@@ -54,9 +54,9 @@ def _has_modulus(equation: Equation) -> bool:
 
 
 def with_steep_slopes(function: Traced, infinite: bool = True) -> Traced:
-    """Where a slope is infinite, as a square root's is at zero, no change in gives no change out.
+    """Make a zero tangent stay zero where a slope is infinite, as a square root's is at zero.
 
-    Any other change gives an infinite one, or none if the slope must not be `infinite`.
+    Any other tangent becomes infinite there, or zero if `infinite` is false.
     """
 
     def rule(equation: Equation, operands: list) -> list:
@@ -101,7 +101,7 @@ def _guarded(equation: Equation, infinite: bool) -> Callable:
 
 
 def _power(equation: Equation) -> float:
-    """The constant to which it raises its first operand, or NaN."""
+    """The constant power to which the equation raises its first operand, or NaN."""
     name, first, last = equation.primitive.name, equation.invars[0], equation.invars[-1]
     if name in ("square", "mul") and first is last:
         return 2
@@ -131,18 +131,16 @@ def rewritten(function: Traced, rule: Callable) -> Traced:
     return trace(by_the_rule, *(v.aval for v in function.jaxpr.invars[len(function.constants) :]))
 
 
-# Give a computed value a derivative rule that survives reverse mode through `lax.scan`.
-# There JAX inlines a `custom_jvp` and drops its rule, so second derivatives come out wrong with no
-# error. It cannot inline a primitive.
-
-
 Value = TypeVar("Value")
 
 
 def attach_derivative(rule: Callable[[Value, Any, Any], Value], value: Value, cause: Any) -> Value:
-    """`value`, whose tangent is `rule(value, cause, tangent of cause)`, to any order.
+    """Return `value`, with the tangent `rule(value, cause, tangent of cause)`, to any order.
 
     Both are pytrees of arrays. Leaves of the tangent are None where `cause` is constant.
+
+    This is a primitive because, in reverse mode through `lax.scan`, JAX inlines a `custom_jvp` and
+    drops its rule, so that second derivatives come out wrong with no error.
     """
     leaves, structure = jax.tree.flatten((value, cause))
     outputs = jax.tree.structure(value)

@@ -71,7 +71,7 @@ def term_sizes(function: Traced, t: Array, y: Array, reverse: bool) -> Array:
 
 
 def summing_loss(count: int) -> float:
-    """Long sums round worse than their terms suggest."""
+    """Return the factor by which a sum of `count` terms rounds worse than their sizes suggest."""
     return max(1, count**0.5 / 16)
 
 
@@ -155,7 +155,7 @@ class Evaluator:
         return self._rounded(equation, operands, flags)
 
     def _custom(self, equation: Equation, body: Any, operands: list, flags: list) -> list:
-        """Errors pass through by the function's own rule; its body adds more, if it can be read."""
+        """Propagate errors by the custom rule, and add the body's own if it is differentiable."""
 
         def inside(seed: Array, perturb: Perturb) -> list:
             results = Evaluator(perturb, self._reverse).call(body, fixed, flags)
@@ -176,7 +176,7 @@ class Evaluator:
         if name in EXACT or (name == "convert_element_type" and not _narrows(equation)):
             return apply_equation(equation, operands)
         if name not in (*ELEMENTWISE, *_SUMS, *BILINEAR, "convert_element_type"):
-            # Of an unknown algorithm, assume that it is exact for slightly other operands.
+            # Assume that an unknown algorithm is backward stable.
             operands = [
                 self._perturb(x, jnp.abs(x)) if flag and is_inexact(x) else x
                 for x, flag in zip(operands, flags, strict=True)
@@ -273,7 +273,7 @@ class _Sizes(Evaluator):
                 effect = jnp.maximum(rates[0], rates[-1]) ** power * size.real
                 total += jnp.where(effect < jnp.inf, effect, 0)
             return [total]
-        # Of an unknown operation, see what errors of scattered sign do.
+        # For an unknown operation, propagate errors of pseudo-random sign.
         probes = [
             changes({i: x ** (1 / power) * pseudo_random(x, seed + i) for i, x in sizes.items()})
             for seed in range(0, 30, 10)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from .accelerator.bursts import in_bursts
 from .compat import Target, as_function, avals_of, contains, equations, without_dead_code
 
-_LONGEST_NATIVE, _LONGEST_IN_LANES = 2**17, 64  # states
+_LONGEST_NATIVE, _LONGEST_IN_LANES = 2**17, 64  # entries of the state
 # State entries in a block of members on XLA: what fits a CPU's cache, or an accelerator's memory.
 _CPU_BLOCK, _ACCELERATOR_BLOCK = 2**15, 2**24
 _DONE_IN_PLACE = 200_000  # operations in a call; `kMinWorkPerTask` in jaxlib's lapack_kernels.cc
@@ -99,7 +99,7 @@ def _most_for_lapack(jaxpr: Any) -> float:
 
 
 def _in_blocks(function: Callable, lanes: int, operands: Sequence, batched: Sequence[bool]) -> list:
-    """Work through a batch in equal blocks. The last is filled up with its last member."""
+    """Work through a batch in equal blocks. The last is padded with copies of the last member."""
     members = len(operands[batched.index(True)])
     function = jax.vmap(function, [0 if flag else None for flag in batched])
     if members <= lanes:

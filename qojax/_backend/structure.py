@@ -32,7 +32,7 @@ def is_affine(function: Traced) -> bool:
 
 
 def _degrees(equation: Equation, operands: list[int]) -> list[int]:
-    """In y, of its results. 2 stands for anything but a constant or a line, such as an index."""
+    """Return each result's degree in y. 2 stands for anything not affine, such as an index."""
     name, degree = equation.primitive.name, max(operands, default=0)
     if name == "jit":
         return evaluate(equation.params["jaxpr"], operands, _degrees, lambda *_: 0)
@@ -64,14 +64,14 @@ class Value:
 
 
 def anything(like: Any, seed: Any, causes: Sequence[Value] = ()) -> Value:
-    """Unrelated numbers. In a loop they change with their `causes`."""
+    """Return pseudo-random numbers shaped like `like`, which in a loop vary with their `causes`."""
     numbers = [x for x in causes if not jnp.issubdtype(x.array.dtype, jax.dtypes.prng_key)]
     sums = [jnp.sum(scaled(_floats(x, GENERIC).array)) for x in numbers]
     return _mixed([pseudo_random(jnp.zeros(like.shape), 0), *sums], like, seed)
 
 
 def scaled(array: Array) -> Array:
-    """Of order one, so that no term is lost beside another. Unequal sizes stay unequal."""
+    """Rescale to order one, so that no term is lost beside another. Unequal sizes stay unequal."""
     array = jnp.where(jnp.isfinite(array), array, 1)
     size = jnp.max(abs(array), initial=jnp.finfo(array.dtype).tiny)
     moderate = abs(jnp.log(size)) < 2  # a stencil's weights keep their sums, such as 1 + 1 - 2
@@ -149,7 +149,7 @@ def _mixed(arrays: list, like: Any, seed: Any) -> Value:
 
 
 def _floats(value: Value, kind: int) -> Value:
-    """The same, as one of at least this `kind`."""
+    """Promote the value to at least this `kind`, and to floats unless it stays fixed."""
     kind, array = max(kind, value.kind), value.array
     return Value(array if kind == FIXED or _is_float(array) else array.astype(float), kind)
 

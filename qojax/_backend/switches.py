@@ -35,7 +35,7 @@ _KINKS = "abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort"
 
 class Held(NamedTuple):
     value: Any
-    modes: Array  # that each switch would take, given those before it
+    modes: Array  # the mode that each switch would take, with the earlier ones held
     levels: Array
 
 
@@ -46,7 +46,7 @@ def held(function: Traced, modes: Array | None, *arguments: Array) -> Held:
 
 
 def is_rough(function: Traced, *others: str) -> bool:
-    """Whether it may have a jump or a kink, or holds one of the `others`."""
+    """Whether the function may have a jump or a kink, or uses a primitive named in `others`."""
     kinks = (contains(function.jaxpr, name) for name in (*_KINKS, *others))
     return any(map(holds_a_switch, function.jaxpr.eqns)) or any(kinks)
 
@@ -143,7 +143,7 @@ def _level(equation: Equation, mode: Array, x: Array, other: Any = 0) -> Array:
 def _order(equation: Equation, operands: list) -> tuple[int, int, Array, Array]:
     """Return a sort's axis, its number of keys, the order, and each entry's level.
 
-    That is the gap to the nearer neighbour, which changes sign when the two trade places.
+    The level is the gap to the nearer neighbour, which changes sign when the two trade places.
     """
     params, count = equation.params, equation.params.get("num_keys", 1)
     axis = params.get("dimension", params.get("axis", -1)) % operands[0].ndim
@@ -173,7 +173,7 @@ def is_switch(equation: Equation) -> bool:
 
 
 def name_of(equation: Equation) -> str:
-    """Two of `jax.numpy`'s switches are calls, and no primitives."""
+    """Return the primitive's name, or that of a `jax.numpy` switch that is a `jit` call."""
     inner = equation.params["name"] if equation.primitive.name == "jit" else None
     return inner if inner in ("signbit", "searchsorted") else equation.primitive.name
 
@@ -181,7 +181,7 @@ def name_of(equation: Equation) -> str:
 def bodies_with_switches(equation: Equation) -> list:
     """What the equation calls, if that holds a switch.
 
-    A loop under a custom derivative is a solver, whose comparisons are no jumps of its result.
+    A loop under a custom derivative is a solver, whose comparisons do not make its result jump.
     """
     name, body = equation.primitive.name, called(equation)
     if name == "scan" and scan_counts(equation):

@@ -35,7 +35,7 @@ class _Code:
 
     def __init__(self, jaxpr: Jaxpr, structure: Any) -> None:
         self.jaxpr, self.structure = jaxpr, structure
-        self.key: Hashable = None  # if there is one, another trace may equal this one
+        self.key: Hashable = None  # set by `keyed`; traces with equal keys are equal
 
     @cached_property
     def call(self) -> Callable:
@@ -88,7 +88,7 @@ def trace(function: Callable, *examples: Any) -> Traced:
 
 
 def _pruned(jaxpr: Jaxpr, constants: list, structure: Any) -> Traced:
-    """Without its dead code it also has fewer constants, which then need not be computed."""
+    """Remove dead code and the constants that only it used, which then need not be computed."""
     keep = [place >= len(constants) for place in range(len(jaxpr.invars))]
     jaxpr, used = pruned(jaxpr, keep)
     return Traced(list(itertools.compress(constants, used)), _Code(jaxpr, structure))
@@ -115,9 +115,9 @@ def together(traced: Sequence[Traced]) -> Together:
 
 
 def pieces(function: Traced, most: int) -> list[Traced]:
-    """Up to `most` functions whose results `function` only joins into its own, a vector.
+    """Split a function that concatenates its result into up to `most` functions, one per part.
 
-    Differentiated apart, none is swept backward with a cotangent of zeros.
+    Reverse mode on one part then skips the others, whose cotangents would be zero.
     """
     jaxpr = function.jaxpr
     makers = {result: equation for equation in jaxpr.eqns for result in equation.outvars}
@@ -137,10 +137,10 @@ def pieces(function: Traced, most: int) -> list[Traced]:
 
 
 def keyed(function: Traced, rules: Rules | None = "counted") -> Traced:
-    """The function in a form that equals any trace of the same code, whatever its arrays hold.
+    """Return the function in a form equal to any trace of the same code, whatever its arrays hold.
 
     Short index arrays are written into the code, where the compiler can read them. Long arrays
-    that a jitted function closes over are taken out of it. Without `rules` it equals no other.
+    that a jitted function closes over are taken out of it. With `rules=None` it equals no other.
     """
 
     def is_index(value: Any) -> bool:
@@ -179,7 +179,7 @@ def _hides_arrays(equation: Equation) -> bool:
 
 
 def obstacle(function: Traced) -> str | None:
-    """What the function does that a loop with its own rules for `vmap` and `grad` cannot hold."""
+    """Describe a side effect of the function that the time loop cannot support, or return None."""
     for effect in function.jaxpr.effects:
         kind, axis = type(effect).__name__, getattr(effect, "name", None)
         if kind == "NamedAxisEffect" and axis not in jax.sharding.get_abstract_mesh().axis_names:

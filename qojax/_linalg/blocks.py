@@ -1,4 +1,4 @@
-"""Many small matrices at once. The last axis counts them, so that the work is elementwise."""
+"""Many small matrices at once. The last axis is the batch, so the work is elementwise."""
 
 from typing import NamedTuple
 
@@ -74,7 +74,7 @@ def solve_tridiagonal(factors: tuple[list[_Level], Array], b: Array) -> Array:
 
 
 def _halves(rows: Array, filler: Array | int = 0) -> tuple[Array, Array]:
-    """The even and the odd ones, equally many."""
+    """Return the even and the odd rows, with the odd ones padded to the same number."""
     even, odd = rows[..., ::2], rows[..., 1::2]
     if rows.shape[-1] % 2:
         odd = jnp.concatenate([odd, jnp.zeros_like(even[..., :1]) + filler], -1)

@@ -57,7 +57,7 @@ def larger(left: Array | float, right: Array) -> Array:
 def inverse_on(
     active: Array, matrix: Array, floors: Array | float = -jnp.inf
 ) -> tuple[Array, Array]:
-    """Return the inverse of the active rows and columns, zero elsewhere, and which those are.
+    """Return the inverse on the active rows and columns (zero elsewhere), and their final mask.
 
     A row whose pivot is not above its floor becomes inactive. The matrix must be close to positive
     definite, so that it needs no pivoting.
@@ -106,7 +106,7 @@ class _Iterate(NamedTuple):
     residual: Array
     direction: Array
     image: Array  # M times the direction
-    energy: Array  # r·Mr of the residual before
+    energy: Array  # r·Mr for the previous residual r
     iterations: Array
     done: Array
 
@@ -118,10 +118,11 @@ def conjugate_residuals(
     floors: Array | float = 0,
     most: int = 20_000,
 ) -> tuple[Array, Array]:
-    """x, and whether the iteration came to an end. M's diagonal should be near 1.
+    """Solve M x = `right_side`. Return x, and whether the iteration ended within its limit.
 
-    It ends when the residual is `share` of `right_side`, when each entry is within its floor, or
-    when what is left lies outside the range of M, as the round-off of redundant equations does.
+    M should be semidefinite, with a diagonal near 1. The iteration ends when the residual is
+    `share` of `right_side`, when each entry is within its floor, or when what is left lies outside
+    the range of M, as the round-off of redundant equations does.
     """
     precision = jnp.finfo(right_side.dtype)
     size = jnp.max(abs(right_side)) + precision.tiny

@@ -31,7 +31,7 @@ def round_off(like: Array) -> float:
 def gram_schmidt(rows: Float[Array, "n m"], squared_floors: ArrayLike | None = None) -> Basis:
     """Take the longest remainder first, and drop those no longer than their row's floor.
 
-    By default that is the row's own round-off.
+    The default floor is the row's own round-off.
     """
     if squared_floors is None:
         squared_floors = round_off(rows) ** 2 * squared_norms(rows)
@@ -66,7 +66,7 @@ def solve_least_norm(basis: Basis, right_side: Float[Array, " n"]) -> Float[Arra
 
 
 def squared_uncertainties(squared_lengths: Array, cut: Array, size: int) -> Array:
-    """Return how well each row is known: to `cut` times the length of the first two.
+    """Return each row's squared uncertainty, from `cut` times the length of the first two rows.
 
     Inner products of long rows resolve no more than about √eps of each, which is added.
     """
@@ -79,7 +79,7 @@ class Projected(NamedTuple):
     vectors: Array  # P v for each v
     gram: Array  # their inner products
     kept: Array  # which rows count
-    clear: Array  # the others are no more than round-off
+    clear: Array  # every dropped remainder is known to be round-off
 
 
 def project_in_order(

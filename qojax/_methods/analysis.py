@@ -6,17 +6,15 @@ import numpy as np
 
 from .tableau import AdditiveTableau, Tableau
 
-# Differences of a step's slopes, of rising order in h.
-# The slopes are nearly parallel. Their differences span the same space and are not: each is far
-# shorter than the last, and points a new way.
-
-
 _NEGLIGIBLE = 1e-9
 
 
 @functools.lru_cache(maxsize=64)
 def differences(tableau: Tableau | AdditiveTableau, slopes: int) -> np.ndarray:
-    """A row of weights for each difference, the first of which is K_1 itself.
+    """Return the weights of the slopes' differences, of rising order in h. The first is K_1.
+
+    The slopes are nearly parallel. Their differences span the same space, but each is far shorter
+    than the one before and points in a new direction.
 
     Row i combines i + 1 stages, and cancels the first i independent terms of their B-series.
     Slopes beyond the stages are rows of their own.
@@ -35,7 +33,7 @@ def differences(tableau: Tableau | AdditiveTableau, slopes: int) -> np.ndarray:
 
 
 def _series_terms(a: np.ndarray) -> list[np.ndarray]:
-    """The independent ones among 1, A1, AA1, (A1)², ...: stage weights of trees, by order."""
+    """Return the independent stage weights of rooted trees, by order: 1, A1, AA1, (A1)², ..."""
 
     def independent(vectors: list[np.ndarray]) -> list[np.ndarray]:
         chosen: list[np.ndarray] = []
@@ -55,12 +53,12 @@ def _series_terms(a: np.ndarray) -> list[np.ndarray]:
 
 
 _LONG_STEPS = 1j, 2j, -1, -2, -5  # values of z
-_MOST = 10.0
+_MOST_UNDERSTATEMENT = 10.0
 
 
 @functools.lru_cache(maxsize=64)
 def understatement(tableau: Tableau | AdditiveTableau) -> float:
-    """How many times an implicit pair's estimate the true error can be, on a long step.
+    """Return the factor by which an implicit pair may underestimate the error of a long step.
 
     Kennedy and Carpenter's two results have nearly the same error there, so little of it shows in
     their difference.
@@ -72,4 +70,4 @@ def understatement(tableau: Tableau | AdditiveTableau) -> float:
         slopes = z * np.linalg.solve(np.eye(pair.stages) - z * pair.a, np.ones(pair.stages))
         estimate = abs((pair.b - pair.b_embedded) @ slopes) + np.finfo(float).eps
         ratios.append(abs(1 + pair.b @ slopes - np.exp(z)) / estimate)
-    return float(np.clip(max(ratios), 1, _MOST))
+    return float(np.clip(max(ratios), 1, _MOST_UNDERSTATEMENT))

@@ -6,7 +6,7 @@ from .tableau import Tableau
 
 
 class _Dop853(Tableau):
-    """Its error estimate, e5² / √(e5² + e3² / 100), needs third-order weights as well."""
+    """DOP853's error estimate, e5² / √(e5² + e3² / 100), needs third-order weights as well."""
 
     __init__ = Tableau.__init__  # type checkers would otherwise derive one from the fields
 

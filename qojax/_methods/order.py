@@ -1,4 +1,9 @@
-"""Read the coefficients of a method, check them, and find their order."""
+"""Read the coefficients of a method, check them, and find their order.
+
+By Butcher's conditions, a method has order p when b·Φ(τ) = 1/γ(τ) for every rooted tree τ of at
+most p nodes. For an additive method each node below the root takes either matrix, which gives the
+coupling conditions too.
+"""
 
 import functools
 import math
@@ -8,11 +13,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.core import Tracer
-
-# The order of a Runge-Kutta method, from Butcher's rooted-tree conditions.
-# A method has order p when b·Φ(τ) = 1/γ(τ) for every tree τ of at most p nodes. For an additive
-# method each node below the root takes either matrix, which gives the coupling conditions too.
-
 
 Vector = tuple[float, ...]
 Matrix = tuple[Vector, ...]

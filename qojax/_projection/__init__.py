@@ -1,1 +1,1 @@
-"""The paper: move the result of a step onto the manifold, and differentiate that."""
+"""Project the result of a step onto the manifold, as in the paper, and differentiate that."""

@@ -45,8 +45,9 @@ def basis_of_the_span(slopes: Float[Array, "s m"], cut: Array, needed: Array, qr
     """Return orthonormal rows n_i that span the slopes, and zeros past their rank.
 
     Slopes are often dependent, and then the Q of their QR factorisation leaves their span. So the
-    rank is revealed on R, and the basis is made from the slopes themselves. One counts if it adds
-    more than the share `cut`, or up to the rank `needed`, more than round-off.
+    rank is revealed on R, and the basis is made from the slopes themselves. A slope counts if its
+    new part is longer than the fraction `cut` of the slopes' length. Until the rank reaches
+    `needed`, any new part above round-off counts.
     """
     fixed, cut = lax.stop_gradient((slopes, cut))
     coordinates = jnp.linalg.qr(fixed.T, mode="r").T if qr else fixed
@@ -76,7 +77,7 @@ class Iterate(NamedTuple):
 
     @classmethod
     def at(cls, equations: Equations, point: Point, iterations: Array) -> "Iterate":
-        rows = equations.gradients(point)  # a length has none at zero, and needs none there
+        rows = equations.gradients(point)  # NaN becomes 0: a norm has no gradient at zero
         return cls(point, equations.residual(point), jnp.where(rows == rows, rows, 0), iterations)
 
 
@@ -98,7 +99,7 @@ def newton(
         new = Iterate.at(equations, search.move(last.point, multipliers), last.iterations + 1)
         error = sizes.roundings(new.residual)
         stalled = ~(error < 0.9 * sizes.roundings(last.residual))
-        # Stalling in the noise is the end; further out, Newton may overshoot and recover.
+        # A stall at round-off ends the iteration. Further out, Newton may overshoot and recover.
         setbacks += jnp.where(error <= NOISE, _MOST_SETBACKS + 1, 1) * stalled
         return new, jnp.where(error > CONVERGED, setbacks, _MOST_SETBACKS + 1)
 

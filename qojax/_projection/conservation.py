@@ -18,7 +18,7 @@ from .invariants import Invariants
 
 # The solution's error is taken to lie between these shares of the distance that it has travelled.
 _LEAST_ERROR, _MOST_ERROR = 0.03, 0.25
-_FIRST_ERROR = 1e-4  # the least, at the start
+_FIRST_ERROR = 1e-4  # the smallest such share, just after the start
 _NEIGHBOURS = 8
 _FAINT = 30  # times √eps
 
@@ -44,7 +44,7 @@ def possible_error(travel: Array, move: Array, steps: Array, order: int) -> Arra
 
 
 class Past(NamedTuple):
-    """Of the solves that one resumes."""
+    """The range of states, the steps and the time of the earlier solves that this one resumes."""
 
     lowest: Array
     highest: Array
@@ -57,8 +57,8 @@ def defects_of_a_run(
 ) -> Array:
     """Return the largest `defects` at these states of a run with steps of about h.
 
-    The first is its start. A short midpoint step from there is looked at too: its error is known to
-    be tiny, so a false rate cannot pass for the drift of a constraint.
+    The first state is the start. A short midpoint step from there is checked too: its error is
+    tiny, so a false rate cannot pass for the drift of a constraint.
     """
     short, reach = h.astype(ys.dtype) / 4, jnp.max(abs(ys - ys[0]), axis=0)
     span, steps, is_exact = abs(ts[-1] - ts[0]), 0, True

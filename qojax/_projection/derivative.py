@@ -2,7 +2,7 @@
 
 An equation counts only if one rounding of its G would move the state by less than the step's
 correction did. The others are left to the Runge-Kutta step, which keeps them to its own accuracy.
-At rest that is all of them, and ∇G may be nothing but noise.
+At an equilibrium no equation counts, and ∇G may be nothing but noise.
 """
 
 from collections.abc import Callable
@@ -104,7 +104,7 @@ def _paired(problem: Problem, terms: Array, move: Array, held: Array) -> tuple:
 
 
 def _orthonormal(problem: Problem, terms: Array, move: Array, held: Array) -> tuple:
-    """Return the same for the robust projection, with its pivoted factorisations."""
+    """Return the directions, their multipliers and the linear solve of the robust projection."""
     start = Iterate.at(problem.equations, problem.base, jnp.zeros((), int))
     sizes = measured(*stop_gradient((problem, start, terms)))
     terms, eps = jnp.where(held, sizes.terms, jnp.inf), float(jnp.finfo(move.dtype).eps)
@@ -130,7 +130,7 @@ def _implicit(
     base: Point,
     search: Search,
 ) -> tuple[Point, Array]:
-    """`root`: the point and the λ for which point = base + Σ λ_j d_j satisfies the equations.
+    """Return `root`, a point and the λ for which point = base + Σ λ_j d_j solves the equations.
 
     `solve(J, b)` solves J x = b for the Jacobian of the equations in λ.
     """

@@ -13,7 +13,7 @@ from .invariants import Invariants
 # Residuals are measured in roundings: eps times the size of G's terms, twice the worst error.
 CONVERGED = 1.0
 NOISE = 4.0
-ACCUMULATED = 64.0  # what may build up where the directions cannot reach
+ACCUMULATED = 64.0  # the residual that may build up where the directions cannot reach
 # A move of this many roundings of y may go along ∇G: it cannot harm linear invariants.
 HARMLESS_MOVE = 32.0
 
@@ -33,7 +33,7 @@ class Search(NamedTuple):
         return Search(self.directions * scale, self.stretches)
 
     def or_else(self, condition: Array, rows: Float[Array, "n m"]) -> "Search":
-        """`rows` instead if `condition`, with no stretch. The fewer are filled up with zeros."""
+        """Switch to `rows`, with no stretch, if `condition`. Pad the smaller set with zeros."""
         count = max(len(rows), len(self.directions))
 
         def filled(x: Array) -> Array:
@@ -90,8 +90,8 @@ class Equations(eqx.Module):
 class Sizes(NamedTuple):
     """What the equations are measured against. Lengths are in scaled coordinates."""
 
-    terms: Float[Array, " l"]  # of each G
-    squared_gradients: Float[Array, " l"]  # of G divided by them
+    terms: Float[Array, " l"]  # the size of each G's terms
+    squared_gradients: Float[Array, " l"]  # |∇G / terms|²
     inverse_state: Float[Array, ""]
 
     def roundings(self, residual: Array) -> Array:

@@ -1,7 +1,7 @@
 """The fast projection: the usual step with no pivoting, which checks its own result.
 
-It is accepted only with the root that the robust projection would find, to round-off. That one
-decides everything else, failures included.
+It is accepted only if it finds the robust projection's root, to round-off. The robust projection
+handles every other step, and decides which steps fail.
 """
 
 from collections.abc import Callable
@@ -41,19 +41,19 @@ from .strategies import (
     widens,
 )
 
-# Past this relative residual, the size of G's terms at the root may be another.
+# Past this relative residual, the size of G's terms may be different at the root.
 _LARGEST_RESIDUAL = 1e-2
 _MOST_ITERATIONS = 7
-_MOST_RENEWED = 6  # equations; a new Jacobian of more costs more than the iterations that it saves
+_MOST_RENEWED = 6  # with more equations, a new Jacobian costs more than the iterations it saves
 
 
 class Paired(NamedTuple):
     """Each equation's gradient projected on the search space, so that the Jacobian is symmetric."""
 
     search: Search
-    gram: Array  # that Jacobian
-    exact: Array | bool = True  # they span what the strategy's own directions do
-    along_gradients: bool = False  # they are the gradients themselves
+    gram: Array  # the Jacobian of the equations in the multipliers
+    exact: Array | bool = True  # these directions span the same space as the strategy's own
+    along_gradients: bool = False  # the directions are the gradients themselves
 
 
 def linearise(problem: Problem, terms: Array) -> tuple[Array, Array, Array, Paired]:
@@ -96,7 +96,7 @@ def _by_the_slopes(problem: Problem, gradients: Array, share: Array) -> Paired:
     weights = differences(problem.tableau, count)
     # To conserve so many functions the slopes have to fill the space, and then P = I.
     filling = conserved and size <= min(count, len(gradients) + 1) and not widens(problem.strategy)
-    if filling or count > size + 1:  # one row more than can count stands for all the rest
+    if filling or count > size + 1:  # at most `size` rows are independent, so sum the rest
         weights = np.vstack([weights[:size], weights[size:].sum(0)])[: size + 1 - filling]
     rows = jnp.stack([weighted_sum(row, slopes) for row in weights])
     vectors, gram, kept, clear = project_in_order(rows, gradients, rank_cut(share))
@@ -111,7 +111,7 @@ def _by_the_slopes(problem: Problem, gradients: Array, share: Array) -> Paired:
 
 
 def to_solve(problem: Problem, along_gradients: bool) -> Array:
-    """The other equations follow from these, or hold unaided."""
+    """Mark the equations to solve. The others follow from them, or hold without a correction."""
     return problem.manifold.independent & (along_gradients | ~problem.unreachable)
 
 
@@ -171,7 +171,7 @@ class _Iterate(NamedTuple):
     multipliers: Array
     residual: Array
     iterations: Array
-    rate: Array | None  # of a single equation: the length that cancels a unit of its residual
+    rate: Array | None  # for a single equation, an estimate of 1 / its derivative in λ
     point: Point
 
 
@@ -191,7 +191,7 @@ def _newton(
         (y, stretch), rate = search.move(base, multipliers), None
         residual = equations.residual(Point(y, stretch))
         if len(active) == 1:
-            # Two residuals and a slope give a parabola: this is the series of its root.
+            # Fit a parabola to two residuals and a slope, and expand its root as a series.
             ratio = residual[0] * (1 / last.residual[0])
             ratio = jnp.where(abs(ratio) < 0.1, ratio, 0)
             rate = inverse[0, 0] if last.rate is None else last.rate

@@ -39,7 +39,7 @@ class Part(eqx.Module):
 
 
 class Invariants(eqx.Module):
-    """All of them, stacked."""
+    """All the user's functions, stacked into one vector G."""
 
     parts: tuple[Part, ...]
     # Runs of entries that are to "conserve", "enforce" or "dissipate", with the length of each.
@@ -73,7 +73,7 @@ class Invariants(eqx.Module):
         return jnp.concatenate([part.gradient(t, y) for part in self.parts])
 
     def linear_maps(self, t: Array, y: Array) -> tuple[Callable, Callable]:
-        """Return the products with their Jacobian J, and with Jᵀ."""
+        """Return the functions that multiply by the Jacobian J of G, and by Jᵀ."""
         rows = self.gradients(t, y)
         return lambda change: dot(rows, change), lambda weights: combine(weights, rows)
 
@@ -99,35 +99,35 @@ class Manifold(NamedTuple):
     """The invariants, and what is known of them from the start."""
 
     invariants: Invariants
-    levels: Float[Array, " l"]  # G(y0). Steps aim at these, so round-off cannot walk
+    levels: Float[Array, " l"]  # G(y0). Steps aim at these, so round-off cannot accumulate
     first_terms: Float[Array, " l"]  # the size of G's terms there
     linear: Bool[Array, " l"]  # Runge-Kutta steps keep these unaided
     independent: Bool[Array, " l"]  # holding these holds the rest
     listed_normals: Int[Array, ""]  # how many of those are linear and normal to every slope
     scale: Float[Array, " m"] | None
-    normals: Normals | None = None  # of all linear invariants, for the default to widen by
-    unhindered: Bool[Array, ""] | None = None  # `f` has none, so a correction may go any way
+    normals: Normals | None = None  # of all linear invariants, which the default's corrections keep
+    unhindered: Bool[Array, ""] | None = None  # `f` has no linear invariant to keep
 
     @property
     def rank(self) -> Int[Array, ""]:
-        """How many need correcting."""
+        """The number of independent nonlinear invariants, which are those that need correcting."""
         return jnp.sum(self.independent & ~self.linear)
 
     @property
     def corrects_errors(self) -> bool:
-        """Whether a correction shows the error of a step. An enforced one shows that of `f`."""
+        """Whether corrections measure the step's error. With `enforce`, `f` itself may drift."""
         return not self.invariants.of_kind("enforce").any()
 
     @property
     def least_terms(self) -> Float[Array, " l"]:
-        """A conserved target is no more exact than it was at t0; a dissipated one shrinks."""
+        """A floor on the size of G's terms. A conserved target keeps the round-off it had at t0."""
         precision = jnp.finfo(self.first_terms.dtype)
         underflow = precision.tiny / precision.eps**2
         return self.invariants.where_dissipated(0, self.first_terms) + underflow
 
     @property
     def carried_terms(self) -> Float[Array, " l"] | None:
-        """What the first step is told of the size of G's terms, if steps hand that on."""
+        """The size of G's terms for the first step, or None if each step measures its own."""
         return self.least_terms if self.invariants.has_jacobian else None
 
     def terms_at(self, t: Array, y: Array) -> Float[Array, " l"]:
@@ -165,7 +165,7 @@ def manifold_through(
 
 
 def _independent(rows: Array, linear: Array) -> Array:
-    """A largest independent set, linear ones first. The flow keeps the rank of conserved ones."""
+    """Mark a largest independent set, linear rows first. The flow keeps conserved rows' rank."""
     if len(rows) == 1:
         return jnp.ones(1, bool)
     eps = jnp.finfo(rows.dtype).eps
@@ -177,7 +177,7 @@ def _independent(rows: Array, linear: Array) -> Array:
 
 
 class ManyInvariants(Invariants):
-    """It has no `parts`, and so no `gradients`."""
+    """Invariants too many to form their Jacobian. They have no `parts`, and so no `gradients`."""
 
     function: Traced
     rounding: Traced
@@ -203,7 +203,7 @@ class ManyInvariants(Invariants):
 def many_invariants(
     functions: list[Traced], facts: tuple[tuple, tuple], examples: tuple
 ) -> Invariants:
-    """It raises what JAX does, unless the functions have both modes of differentiation."""
+    """Stack the functions. JAX raises an error here unless they have forward and reverse mode."""
     function = trace(lambda t, y: jnp.concatenate([f(t, y) for f in functions]), *examples)
 
     def term_sizes(t: Array, y: Array) -> Array:

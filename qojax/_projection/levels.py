@@ -1,4 +1,4 @@
-"""Move a state onto given levels, by the shortest way.
+"""Move a state to the nearest point at which the invariants have their given levels.
 
 With y = y0 + scale · x, Newton's method solves x + Jᵀλ = 0 and G(y) = 0, in products with J alone.
 """
@@ -63,18 +63,18 @@ class _Linearised(NamedTuple):
         return cls(push, pull, weights, multipliers)
 
     def solve(self, curvature: Callable, along: Array, across: Array) -> tuple[Array, Array]:
-        """The x with J x = `across` and x + curvature(x) + Jᵀμ = `along`, as its part across the
-        level and its part along it.
+        """Solve J x = `across` and x + curvature(x) + Jᵀμ = `along`. Return the parts of x normal
+        and tangential to the level set.
         """
         tangential = jax.jit(lambda x: x - self.pull(self.multipliers(self.push(x))))
         normal, eps = self.pull(self.multipliers(across)), jnp.finfo(along.dtype).eps
         reduced = lambda x: x + tangential(curvature(x))  # noqa: E731
         slide = conjugate_residuals(reduced, tangential(along - curvature(normal)), eps)[0]
-        return normal, tangential(slide)  # the round-off of a long way must not leave the level
+        return normal, tangential(slide)  # project again, to remove the round-off of a long slide
 
 
 def _curvature(start: _Start, y: Array, multipliers: Array) -> Callable:
-    back = jax.vjp(lambda y: start.pull(y, multipliers), y)[1]  # it is symmetric
+    back = jax.vjp(lambda y: start.pull(y, multipliers), y)[1]  # the Hessian is symmetric
     return jax.jit(lambda x: start.scale * back(x)[0])
 
 
@@ -101,7 +101,7 @@ def _search(start: _Start) -> tuple[Array, Array]:
         own, x, residual = _Linearised.at(start, y), (y - start.y0) / start.scale, start.residual(y)
         multipliers = -own.multipliers(own.push(x))
         normal, along = own.solve(_curvature(start, y, multipliers), -x, -residual)
-        # It first gets near the level, and only then slides along it.
+        # Get near the level set first, and only then slide along it.
         distance, size = squared_norms(x), squared_norms(own.weights * residual)
         near = squared_norms(normal) <= distance / 100
         share = jnp.fmin(jnp.sqrt(distance / squared_norms(along)) / 2, 1)
@@ -122,7 +122,7 @@ def _search(start: _Start) -> tuple[Array, Array]:
 
 
 def _tangent(root: tuple[Array, Array], start: _Start, d_start: _Start) -> tuple[Array, Array]:
-    """From the implicit function theorem, with dy = dy0 + scale · dx."""
+    """Differentiate the root by the implicit function theorem, with dy = dy0 + scale · dx."""
     (y, multipliers), carried = root, zeros_for_none(start.y0, d_start.y0)
     scale = stop_gradient(start.scale)
 

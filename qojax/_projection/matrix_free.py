@@ -31,7 +31,7 @@ _MOST_ITERATIONS = 60
 _QUICK = 1e-2  # the share of its residual that an iteration by the diagonal may leave
 _LOOSEST = 0.1  # the share of its residual that a linear solve may leave
 _PROBES = 6
-_WORST_CONDITION, _MOST_PRODUCTS = 1e6, 256  # of an M that is as good as the identity
+_WORST_CONDITION, _MOST_PRODUCTS = 1e6, 256  # limits for M to count as well conditioned
 
 
 class _Normal(NamedTuple):
@@ -53,7 +53,7 @@ class _Metric(NamedTuple):
 
     squares: Array
     diagonal: Array  # about that of J M Jᵀ
-    factor: Array | None = None  # on W; None if there is no such sum
+    factor: Array | None = None  # multiplies W; None if M is only the diagonal
     even: Array | None = None  # W is a multiple of the identity, and not the error profile
 
     def normal(self, problem: Problem) -> _Normal:
@@ -78,7 +78,7 @@ def _invariants(problem: Problem) -> ManyInvariants:
 
 
 def _jacobians(problem: Problem, even: Any) -> tuple[list[tuple[Callable, Callable]], Array]:
-    """Return A and Aᵀ at both ends of the step, since either may be blind somewhere; and W."""
+    """Return A and Aᵀ at both ends of the step, since either may miss a direction, and W."""
     stages, f = problem.stages, problem.field
     assert f is not None
     ends = (stages.times[0], stages.start), (stages.times[-1], stages.y)
@@ -105,15 +105,15 @@ def _metrics(problem: Problem, even: Array) -> list[_Metric]:
     factor = jnp.where(size > 0, jnp.sum(squares) / size, 0)  # so that both parts are alike in size
     # More of the diagonal part would move linear invariants, and less would amplify round-off.
     ridge = eps**1.2
-    reached = factor * reach > eps**1.5 * diagonal  # not so a linear invariant that is listed
+    reached = factor * reach > eps**1.5 * diagonal  # false for a listed linear invariant
     widened = ridge * squares, reached * (ridge * diagonal + factor * reach), factor * _PROBES / 2
     return [_equilibrated(_Metric(*widened, even), problem), _Metric(squares, diagonal)]
 
 
 def _equilibrated(metric: _Metric, problem: Problem) -> _Metric:
-    """Return it with the lengths of the scaled rows in its diagonal.
+    """Return the metric with its `diagonal` multiplied by the lengths of the scaled rows.
 
-    A few probes miss some of many entries by far. This is exact where the matrix is diagonal.
+    Among many rows, a few probes misjudge some badly. This corrects a diagonal matrix exactly.
     """
     normal = metric.normal(problem)
 
@@ -164,8 +164,8 @@ def _roundings(residual: Array, terms: Array) -> Array:
     return largest / jnp.finfo(terms.dtype).eps
 
 
-def _share(roundings: Array) -> Array:
-    """Solving more exactly than the old J allows would be wasted."""
+def _forcing(roundings: Array) -> Array:
+    """Return the linear solve's relative tolerance. With J held fixed, a tighter one is wasted."""
     return jnp.minimum(8 * jnp.finfo(roundings.dtype).eps * roundings, _LOOSEST)
 
 
@@ -176,7 +176,7 @@ class _Iterate(NamedTuple):
     iterations: Array
     setbacks: Array
     strayed: Array  # how far the diagonal part of M has moved any entry
-    terms: Array | None = None  # unless they are those of the step's result
+    terms: Array | None = None  # the size of G's terms; None for that at the step's result
 
 
 def matrix_free_root(problem: Problem) -> Root:
@@ -204,10 +204,11 @@ def _root(problem: Problem, even: Array) -> Root:
         base.y, residual, _roundings(residual, terms), zero, zero, jnp.zeros_like(terms[0])
     )
     *widened, plain = _metrics(problem, even)
-    share, pull = _share(start.roundings), _invariants(problem).linear_maps(equations.t, base.y)[1]
+    share = _forcing(start.roundings)
+    pull = _invariants(problem).linear_maps(equations.t, base.y)[1]
 
     def terms_at(y: Array) -> Array:
-        """They fall after a step that blew up, and grow where a correction fills in zeros."""
+        """Measure G's terms at y if the residual was large, as after a blow-up or from zero."""
         anew = lambda: problem.manifold.terms_at(equations.t, y)  # noqa: E731
         return lax.cond(unvmap_any(share == _LOOSEST), anew, lambda: terms)
 
@@ -296,13 +297,13 @@ def _with_derivative(y: Array, even: Any, problem: Problem) -> Array:
     counts &= jnp.max(abs(y - base.y)) > NOISE * eps * jnp.max(abs(y))
     normal = normal._replace(weights=jnp.where(counts, normal.weights, 0))
     multipliers, _ = normal.solve(change, jnp.array(8 * eps), eps * terms)
-    share = jnp.maximum(_share(roundings), eps**0.5)
+    share = jnp.maximum(_forcing(roundings), eps**0.5)
     return _implicit((y, multipliers), (metric, normal.weights, share), problem)[0]
 
 
 @eqx.filter_custom_jvp
 def _implicit(root: tuple[Array, Array], solving: tuple, problem: Problem) -> tuple[Array, Array]:
-    """`root`: the point, and the λ for which it satisfies the equations."""
+    """Return `root`, the point and its multipliers λ, with the implicit derivative."""
     return root
 
 
@@ -332,7 +333,7 @@ def _implicit_function_theorem(primals: tuple, tangents: tuple) -> tuple[tuple, 
 
 
 def _refined(normal: _Normal, share: Array, matrix: Callable, right_side: Array) -> Array:
-    """Solve with a `matrix` that is close to the normal one. NaN if that does not converge."""
+    """Solve by iterative refinement, for a `matrix` near `normal`. Return NaN if that fails."""
     size = lambda residual: jnp.max(abs(normal.weights * residual))  # noqa: E731
     goal = 16 * jnp.finfo(right_side.dtype).eps * size(right_side)
 

@@ -2,7 +2,7 @@
 
 If c·f is always zero, so is c·A for the Jacobian A of `f`. So the normals of the slopes and of the
 range of A at the start include every linear invariant. They may include more, where a term of `f`
-has yet to act. Each step checks them against its own slopes, and does without them if they fail.
+has yet to act. Each step checks them against its own move, and does without them if they fail.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,20 +23,20 @@ from .._methods.analysis import differences
 from .._methods.tableau import AdditiveTableau, Tableau
 
 _MOST_NORMALS = 6  # the momentum and the centre of mass, in space
-# Finding them takes m³ operations. More of that is repaid if every step will need them.
+# Finding the normals takes m³ operations. A larger m is worth it if every step will need them.
 _LONGEST_STATE, _LONGEST_IF_NEEDED = 64, 128
-_AHEAD = 0.05  # radians of the solution's turn
+_AHEAD = 0.05  # how far to look along the solution, in radians of its turning
 _OCTAVES = 10  # between one scale and the next
 
 
 class Normals(NamedTuple):
     rows: Float[Array, "k m"]  # orthonormal or zero, for the state divided by the `scales`
-    scales: Float[Array, " m"]  # 1, but for entries that are in far smaller units than others
+    scales: Float[Array, " m"]  # 1, except for entries in far smaller units than the others
     moving: Bool[Array, " m"]  # the other entries are constant, and need no row
-    complete: Bool[Array, ""]  # if not, there are more, and these are of no use
+    complete: Bool[Array, ""]  # all normals were found; otherwise the rows are of no use
 
     def suit(self, start: Array, end: Array) -> Array:
-        """Whether they still hold in a step between these states."""
+        """Whether the step between these states is orthogonal to the normals, as it should be."""
         eps, move = float(jnp.finfo(end.dtype).eps), (end - start) / self.scales
         noise = 8 * eps * dot(abs(self.rows), abs(end) / self.scales)
         level = abs(dot(self.rows, move)) <= noise + eps**0.6 * jnp.sum(abs(move))
@@ -66,7 +66,7 @@ def repays_finding(size: int, needed: bool) -> bool:
 
 
 def find_normals(f: Callable, t0: Array, t1: Array, y0: Array) -> Normals | None:
-    """Return None if JAX cannot differentiate `f`."""
+    """Return the normals at `y0`, or None if JAX cannot differentiate `f`."""
     for jacobian in (jax.jacrev, jax.jacfwd):
         try:
             both = trace(lambda t, y: (f(t, y), jacobian(f, 1)(t, y).astype(y.dtype)), t0, y0)  # noqa: B023
@@ -129,8 +129,8 @@ def _reachable(
         basis = gram_schmidt(stop_gradient(rows), floor)
         return (combine(basis.weights, rows) if differentiable else basis.vectors, units), None
 
-    # The second time, only changes that the motion allows go in. That finds what is constant on
-    # this solution alone, as the centre of mass is at zero momentum.
+    # The second pass applies A only to directions that the first found. That finds what is constant
+    # on this solution alone, as the centre of mass is at zero momentum.
     return lax.scan(reached, (jnp.eye(len(y0), dtype=y0.dtype), sizes), length=2)[0]
 
 
@@ -153,7 +153,7 @@ def _shares(units: Array) -> Array:
 
 
 def _faintest(like: Array) -> float:
-    """A fainter direction would point too far out of the true span."""
+    """Return the shortest relative remainder that points accurately enough along the true span."""
     return max(1e-4, 1e4 * float(jnp.finfo(like.dtype).eps))
 
 
@@ -162,7 +162,7 @@ _SURELY_FILLED = 4
 
 
 def slopes_fill(size: int, tableau: Tableau | AdditiveTableau) -> bool:
-    """Whether they span a state of this size, so that the paper's P is the identity."""
+    """Whether the slopes span a state of this size, so that the paper's P is the identity."""
     return size <= min(tableau.stages, _SURELY_FILLED)
 
 
@@ -170,7 +170,7 @@ def error_profile(tableau: Tableau | AdditiveTableau, slopes: Sequence[Array]) -
     """Return each entry's likely share of the squared error of a step. The shares add up to 1.
 
     A correction that is weighted by these goes where the error arose, in any units. The differences
-    of the slopes show that, the better the higher their order, so each counts twice the last.
+    of the slopes show where, and higher ones show it better, so each weighs twice the one before.
     """
     rows = [weighted_sum(row, slopes) for row in differences(tableau, tableau.stages)]
     lengths, precision = list(map(squared_norms, rows)), jnp.finfo(rows[0].dtype)

@@ -1,4 +1,4 @@
-"""When a correction is too long, and the further slopes that shorten it.
+"""Decide whether a correction is too long, and add slopes that shorten it.
 
 The slopes of a step are nearly parallel, and may reach some combination of the invariants only at
 a glancing angle. A small error in it then takes a correction that is longer than the step's error.
@@ -21,13 +21,13 @@ from .problem import Problem
 
 # A correction may be this many times the shortest one, the step's error, or a rounding of y.
 _TIMES_SHORTEST, _TIMES_ERROR, _ROUNDINGS = 3.0, 4.0, 16.0
-_PROBE = 0.25  # of the step, for an `f` that has no derivative
+_PROBE = 0.25  # a finite difference over this fraction of the step, if `f` has no derivative
 
 
 def allowance(problem: Problem, residual: Array, gradients: Array) -> Array:
     """Return the squared length, in scaled coordinates, up to which a correction does no harm.
 
-    Along the scaled `gradients` lies the shortest correction, to first order.
+    To first order, the shortest correction lies along the scaled `gradients`.
     """
     active = problem.manifold.independent & ~problem.manifold.linear
     eps, gram = float(jnp.finfo(residual.dtype).eps), dot(gradients, gradients)
@@ -38,7 +38,7 @@ def allowance(problem: Problem, residual: Array, gradients: Array) -> Array:
 
 
 def _squared_step_error(problem: Problem) -> Array:
-    """As if the step were a turn at a steady rate, through the angle that its slopes show."""
+    """Estimate the error as if the step were a steady rotation, by the angle its slopes show."""
     stages, tableau = problem.stages, problem.tableau
     later = int(np.argmax(tableau.c != tableau.c[0]))
     if not later:
@@ -58,7 +58,7 @@ def _error_constant(tableau: Tableau | AdditiveTableau) -> float:
 
 
 def probed_if(wanted: Array, problem: Problem) -> Problem:
-    """With two more slopes for each invariant, which are zero unless `wanted`.
+    """Return the problem with two more slopes for each invariant, which are zero unless `wanted`.
 
     Where ∇G·f = 0, moving by u changes f by a vector whose part along ∇G is -u·∇²G f. So u = ∇²G f,
     the change of ∇G over the step, reaches G. A constraint has ∇G·f = 0 only on the manifold, and
@@ -71,7 +71,7 @@ def probed_if(wanted: Array, problem: Problem) -> Problem:
     tiny = float(jnp.finfo(sizes.dtype).tiny) ** 0.5
 
     def probe(t: Array, y: Array, slope: Array, move: Array) -> Array:
-        try:  # a quiet part of the state then gets as clear a probe as any other
+        try:  # a Jacobian product resolves small entries as well as large ones
             gain = jnp.max(sizes) / larger(tiny, jnp.max(abs(move)))
             return linear_maps(partial(field, t), y)[0](stop_gradient(gain) * move)
         except (ValueError, TypeError, NotImplementedError):
@@ -83,7 +83,7 @@ def probed_if(wanted: Array, problem: Problem) -> Problem:
         largest = stop_gradient(jnp.max(abs(turns), axis=1, keepdims=True))
         useful = wanted & (largest > tiny)
         moves = jnp.where(useful, sizes * (turns / jnp.where(useful, largest, 1)), 0)
-        # From the stages in turn: at any one of them, f may be blind to a direction.
+        # Cycle through the stages, since at any one of them f may not respond to some direction.
         turn = np.arange(len(moves)) % len(stages.times)
         points = [jnp.stack(x)[turn] for x in (stages.times, stages.states, stages.slopes)]
         rows = lax.map(lambda at: probe(*at), (*points, moves))

@@ -1,4 +1,4 @@
-"""One projection: what is given, and what is found."""
+"""The inputs of one projection (`Problem`) and its result (`Root`)."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -22,13 +22,13 @@ from .strategies import Projection, Step, moves_time, relaxes, search_of, widens
 
 
 class Counters(NamedTuple):
-    """What a solve adds up over its steps. None marks what cannot occur in it."""
+    """Statistics that a solve sums over its steps. Those that do not apply to it are None."""
 
     released: Array | None = None  # dissipated functions had no root, and were left to fall
     widened: Array | None = None  # the correction left the span of the step's own slopes
-    probed: Array | None = None  # for that, it took more values of `f`
+    probed: Array | None = None  # widening the span took more evaluations of `f`
     corrected: Array | None = None  # the length of a correction that was more than round-off
-    allowed: Array | None = None  # the length up to which it would do no harm
+    allowed: Array | None = None  # the `allowance` for that length
 
 
 def blank_counters(manifold: Manifold, strategy: Projection, watched: bool) -> Counters:
@@ -42,10 +42,10 @@ class Root(NamedTuple):
     point: Point
     succeeded: Bool[Array, ""]
     significant: Bool[Array, ""]  # there was more than round-off to correct
-    correction: Float[Array, ""]  # its length
+    correction: Float[Array, ""]  # the length of the correction
     angle: Float[Array, ""]  # degrees between the line of the correction and the first ∇G
     iterations: Int[Array, ""]
-    terms: Float[Array, " l"] | None  # the size of G's terms, for later steps to go by
+    terms: Float[Array, " l"] | None  # the size of G's terms, which later steps reuse
     counters: Counters
 
     def measured(self, squared_move: Array, squared_allowance: Array) -> "Root":
@@ -61,9 +61,9 @@ class Problem(eqx.Module):
     tableau: Tableau | AdditiveTableau
     stages: Stages
     equations: Equations
-    field: Field | None  # for a strategy that widens
-    probed: Array | None  # whether the slopes after those of the stages count
-    watched: bool = eqx.field(static=True)  # corrections are measured against what is needed
+    field: Field | None  # None unless the strategy may add slopes
+    probed: Array | None  # whether the slopes that `probed_if` appended are in use
+    watched: bool = eqx.field(static=True)  # compare each correction with its `allowance`
     adaptive: bool = eqx.field(static=True)
 
     def __init__(
@@ -76,7 +76,7 @@ class Problem(eqx.Module):
         watched: bool = False,
         adaptive: bool = False,
     ) -> None:
-        """Conserved: G = G(y0). Dissipated: G = G(y_n) + h Σ b_i dG/dt(Y_i)."""
+        """The target is G(y0) if G is conserved, and G(y_n) + h Σ b_i dG/dt(Y_i) if dissipated."""
         self.manifold, self.strategy, self.tableau = manifold, strategy, tableau
         self.stages, self.watched, self.adaptive = stages, watched, adaptive
         self.field, self.probed = field if widens(strategy) else None, None
@@ -97,10 +97,10 @@ class Problem(eqx.Module):
         return stages.h * sum(float(b) * rates(*node) for b, *node in nodes if b)
 
     def by_its_rates(self) -> "Problem":
-        """Return the same equations, with the derivative that a dissipated function has.
+        """Return the problem with conserved targets differentiated as dissipated ones are.
 
-        For a true invariant that is the same, as dG/dt is zero whatever is varied. If a parameter
-        or a change of state breaks the invariant, only this one follows the flow.
+        For a true invariant nothing changes, as dG/dt is zero whatever is varied. If a parameter
+        or a change of state breaks the invariant, only this derivative follows the flow.
         """
         invariants, stages, own = self.manifold.invariants, self.stages, self.equations
         if not ((conserved := invariants.of_kind("conserve")).any() and stages.states):
@@ -113,7 +113,7 @@ class Problem(eqx.Module):
         return eqx.tree_at(lambda p: p.equations, self, equations)
 
     def with_derivative_if_needed(self, directions: Tree) -> Tree:
-        """A correction that is within the tolerance stays so when its direction is held fixed."""
+        """Stop the directions' gradient if error control keeps the correction within tolerance."""
         slight = self.adaptive and self.manifold.corrects_errors and not relaxes(self.strategy)
         return stop_gradient(directions) if slight else directions
 
@@ -127,7 +127,7 @@ class Problem(eqx.Module):
 
     @property
     def unreachable(self) -> Array:
-        """Slopes cannot change a linear invariant: its row of the Jacobian would be pure noise."""
+        """Mark the linear invariants if the directions keep them: their Jacobian rows are noise."""
         by_slopes = widens(self.strategy) or self.strategy.capacity(self.tableau) is not None
         return self.manifold.linear & by_slopes
 
@@ -148,13 +148,13 @@ class Problem(eqx.Module):
 
     @property
     def needs_probes(self) -> Array:
-        """Whether the default has no use for a try without more slopes."""
+        """Whether the default must add slopes at once, without first trying the step's own."""
         if (normals := self.manifold.normals) is None:
             return self.manifold.rank >= self.tableau.stages
         return ~normals.suit(self.stages.start, self.stages.y)
 
     def freed(self, gradients: Array) -> Array:
-        """Return the gradients weighted by the error profile, clear of the normals."""
+        """Return the gradients weighted by the error profile, and orthogonal to the normals."""
         normals = self.manifold.normals
         assert normals is not None
         if self._slopes_fill:  # then this is the paper's P∇G
@@ -172,7 +172,7 @@ class Problem(eqx.Module):
         return Search(rows, None)
 
     def view(self, y: Array, residual: Array, gradients: Array, terms: Array) -> Step:
-        """What a strategy is shown."""
+        """Return the scaled `Step` that is passed to the strategy."""
         stages, scale, weights = self.stages, self.scale, 1 / terms
         return Step(
             t=stages.t,
@@ -190,7 +190,7 @@ class Problem(eqx.Module):
 def tried_twice(
     problem: Problem, attempt: Callable, skip: Array, good: Callable = lambda _: True
 ) -> Root:
-    """Return `attempt(False)`, or `attempt(True)` if that fails, is not `good`, or is to `skip`."""
+    """Return `attempt(False)`. Try `attempt(True)` if that fails or is not `good`, or if `skip`."""
 
     def improved(tried: tuple[Array, Root]) -> tuple[Array, Root]:
         root = once(tried[0] > 0)
@@ -207,12 +207,12 @@ def tried_twice(
 
 
 def within(residual: Array, terms: Array, roundings: Array | float) -> Array:
-    """False for NaN."""
+    """Whether every residual is within so many roundings. A NaN is not."""
     return jnp.all(jnp.abs(residual) <= roundings * jnp.finfo(residual.dtype).eps * terms)
 
 
 def is_near(squared_move: Array, squared_step: Array, squared_size: Array, stretch: Array) -> Array:
-    """A root further off than the step is long is no answer, nor is one with γ ≤ 0."""
+    """Whether the correction is at most about √2 times as long as the step, and γ is positive."""
     eps = float(jnp.finfo(stretch.dtype).eps)
     return (squared_move <= 2 * squared_step + 16 * eps * squared_size) & (
         stretch > 8 * eps**0.5 - 1

@@ -18,7 +18,7 @@ _WORTH_A_RESTART = 1e-2
 
 
 def robust_root(problem: Problem) -> Root:
-    """The root, without a derivative."""
+    """Return the root, without a derivative."""
     stages, equations, manifold = problem.stages, problem.equations, problem.manifold
     start = Iterate.at(equations, problem.base, jnp.zeros((), int))
     terms = manifold.terms_at(equations.t, stages.y)
@@ -28,7 +28,7 @@ def robust_root(problem: Problem) -> Root:
 
     def judged(found: Iterate, released: Array) -> Root:
         move, step = (found.point.y - stages.y) * unit, (stages.y - stages.start) * unit
-        # After a step that blew up, its terms are far too large for the point that was found.
+        # If the step blew up, G's terms at its result are far larger than at the root.
         before, after = (equations.visible_terms(x.point.y, x.gradients) for x in (start, found))
         own = sizes.terms * jnp.where(4 * after < before, 4 * after / before, 1)
         residual, own = found.residual, larger(manifold.least_terms, own)
@@ -59,7 +59,7 @@ def robust_root(problem: Problem) -> Root:
 
     if not dissipated.any():
         return attempt(jnp.array(False))
-    # Where the estimated fall has no root, the step stands if it raises no such function.
+    # If a dissipated target is out of reach, accept the step unless it raises that function.
     return tried_twice(problem, attempt, jnp.array(False))
 
 
@@ -73,12 +73,12 @@ def measured(problem: Problem, start: Iterate, terms: Array) -> Sizes:
 class _Round(NamedTuple):
     last: Iterate
     along_gradients: Array
-    undone: Array  # the last round's move was
+    undone: Array  # the last round's move along ∇G was too long, and was discarded
     wanted: Array
 
 
 def _in_rounds(problem: Problem, start: Iterate, sizes: Sizes) -> Iterate:
-    """Newton along the directions at the step's result. If that fails, single iterations follow.
+    """Run Newton along the directions at the step's result, then single iterations if it fails.
 
     Round-off that the directions cannot reach is removed along ∇G, with each entry measured by its
     own size, so that linear invariants move by round-off in any units. Nearly dependent invariants,

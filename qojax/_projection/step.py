@@ -31,7 +31,9 @@ from .strategies import Projection, at_fixed_time, extra_slopes, moves_time, wid
 
 
 def project(problem: Problem, terms: Array | None) -> Root:
-    """`terms` is the size of G's terms at an earlier step."""
+    """Return the root, with its derivative. `terms` is the size of G's terms at an earlier step,
+    or None for the matrix-free projection.
+    """
     fixed, terms = stop_gradient((problem, terms))
     if terms is None:
         root = matrix_free_root(fixed)
@@ -47,7 +49,7 @@ def project(problem: Problem, terms: Array | None) -> Root:
 
 
 def _with_more_slopes(problem: Problem) -> Root:
-    """Return the robust root. The default takes more slopes if it finds none, or a far one."""
+    """Return the robust root. The default adds slopes if the root is missing or too far away."""
     if not (problem.watched or widens(problem.strategy)):
         return robust_root(problem)
     equations, base, manifold = problem.equations, problem.base, problem.manifold
@@ -75,8 +77,8 @@ def admissible(
     t: Array,
     y: Array,
 ) -> tuple[Array, Array | None]:
-    """Move a state onto the given levels and the constraints. Also return RUNNING or the fault, or
-    None if there can be none.
+    """Return the state moved onto the given levels and the constraints, and a status: RUNNING, the
+    first failure, or None if there is nothing to check.
     """
     checks = [] if domain is None else [(jnp.all(domain.clipped(y) == y), Status.OUT_OF_DOMAIN)]
     if invariants is not None and any(invariants.given):
@@ -102,7 +104,7 @@ class Notes(NamedTuple):
     """What `replay` needs to know of a step."""
 
     stretch: Float[Array, ""]
-    terms: Float[Array, " l"] | None  # the size of G's terms, also for the next step
+    terms: Float[Array, " l"] | None  # the size of G's terms, which the next step reuses
     counters: Counters | None
 
 
@@ -115,7 +117,7 @@ class Outcome(NamedTuple):
     diagnostics: Diagnostics
     notes: Notes
     significant: Array | bool = False  # the correction was more than round-off
-    leaves: Array | bool = False  # the domain, however short the step
+    leaves: Array | bool = False  # the solution leaves the domain, however short the step
 
 
 class Stepper(eqx.Module):
@@ -124,7 +126,7 @@ class Stepper(eqx.Module):
     strategy: Projection
     manifold: Manifold | None
     domain: Domain | None
-    watched: bool = eqx.field(static=True)  # corrections are measured against what is needed
+    watched: bool = eqx.field(static=True)  # compare each correction with its `allowance`
     open_ends: bool = eqx.field(static=True)  # `f` may jump at either end of a step
     adaptive: bool = eqx.field(static=True)
     project: Callable = eqx.field(static=True)
@@ -170,7 +172,7 @@ class Stepper(eqx.Module):
         return levelled or is_algebraic(self.field)
 
     def admissible(self, t: Array, y: Array) -> Array:
-        """NaN if there is none."""
+        """Return the state moved onto the given levels and the constraints, or NaN on failure."""
         held = (self.manifold.invariants, self.manifold.scale) if self.manifold else (None, None)
         y, status = admissible(self.field, *held, self.domain, t, y)
         return jnp.where(status == RUNNING, y, jnp.nan)
@@ -209,7 +211,7 @@ class Stepper(eqx.Module):
         disturbance = result - stages.y
         if self.moves_time:
             t += stretch * interval.h
-            # Moving with the flow is no error, as the time moves too.
+            # A move along the flow is not an error, because the time moves too.
             disturbance -= stretch * (2 * (stages.y - y) - stages.h * stages.slopes[0])
         disturbance = jnp.where(root.significant & self.manifold.corrects_errors, disturbance, 0)
         iterations = root.iterations.astype(y.dtype)
@@ -220,7 +222,7 @@ class Stepper(eqx.Module):
         )
 
     def replay(self, interval: Interval, y: Array, end: Array, notes: Notes) -> tuple[Array, Array]:
-        """The time and state after a step that is known to end at `end`, with a derivative."""
+        """Return the time and state, with derivatives, after a step known to end at `end`."""
         stages = self._stages(interval, y)
         if self.manifold is None or (counters := notes.counters) is None:
             return interval.end, stages.y
@@ -230,7 +232,7 @@ class Stepper(eqx.Module):
         return t, self._consistent(interval, t, y)
 
     def _consistent(self, interval: Interval, t: Array, y: Array) -> Array:
-        """A correction leaves the constraints a little. G is that of the state that meets them."""
+        """Restore a DAE's constraints after a correction. G was evaluated at the restored state."""
         if not (isinstance(self.field, SplitField) and is_algebraic(self.field)):
             return y
         return self.field.consistent(self.opened(interval, y).at(1) + (t - interval.end), y)[0]

@@ -94,12 +94,12 @@ def moves_time(strategy: Projection) -> bool:
 
 
 def is_like(strategy: Projection, kind: type[Projection]) -> bool:
-    """Return whether it has the directions of that class, which a subclass may have changed."""
+    """Return whether the strategy has the directions of `kind`. A subclass may override them."""
     return type(strategy).directions is kind.directions and not relaxes(strategy)
 
 
 def correction_share(residuals: Array, terms: Array | int, visible: Array) -> Array:
-    """Roughly the correction's length over the state's; `visible` is Σ |y ∇G|.
+    """Estimate the correction's length divided by the state's. `visible` is Σ |y ∇G|.
 
     The size of G's terms would understate it where G is mostly a constant, as 1 - cos q is near 0.
     """
@@ -108,7 +108,7 @@ def correction_share(residuals: Array, terms: Array | int, visible: Array) -> Ar
 
 
 def orthonormalised(search: Search, floor: float | None = None) -> Search:
-    """A row is dropped if its squared remainder is less than the share `floor` of it."""
+    """Orthonormalise, dropping rows whose squared remainder is below the fraction `floor`."""
     # Only the span matters, so the derivative may hold the recombination fixed.
     fixed = lax.stop_gradient(search.directions)
     largest = jnp.max(jnp.abs(fixed), axis=1)
@@ -167,11 +167,11 @@ class QuasiOrthogonal(Projection):
 
     def directions(self, step: Step) -> Array:
         """P∇G_j for each j; zero where that is round-off."""
-        # At a size whose squares can neither overflow nor underflow.
+        # Scale the slopes so that their squares can neither overflow nor underflow.
         largest = lax.stop_gradient(jnp.max(jnp.abs(step.slopes)))
         slopes = step.slopes / (largest + jnp.finfo(largest.dtype).tiny ** 0.5)
         weights, stages = differences(step.tableau, len(slopes)), step.tableau.stages
-        if widens(self):  # its added rows go before the faint ones, whose doubt they would inherit
+        if widens(self):  # added slopes go early, or inherit the high differences' uncertainty
             weights = np.vstack([weights[:stages][:2], weights[stages:], weights[2:stages]])
         visible = jnp.sum(jnp.abs(step.gradients * step.y), axis=1)
         cut = rank_cut(correction_share(step.residuals, 1, visible))
@@ -186,9 +186,9 @@ class QuasiOrthogonal(Projection):
 class Widening(QuasiOrthogonal):
     """The default for several invariants, which the slopes of one step seldom reach well.
 
-    It corrects along ∇G, as far as that keeps the linear invariants. A small state knows those from
-    `normals.py`. Otherwise this is the paper's projection, with more slopes where a correction
-    would be too long. `matrix_free.py` serves for many invariants.
+    It corrects along ∇G, as far as that keeps the linear invariants. `normals.py` finds those for
+    a small state. Otherwise this is the paper's projection, with more slopes where a correction
+    would be too long. `matrix_free.py` handles many invariants.
     """
 
     def capacity(self, tableau: Tableau | AdditiveTableau) -> None:  # pyright: ignore
@@ -213,10 +213,10 @@ def at_fixed_time(strategy: Projection) -> Projection:
 
 
 def rank_cut(share: Array) -> Array:
-    """The shortest new part σ, beside the slopes' length, with which a slope counts.
+    """Return the shortest new part σ, relative to the slopes' length, with which a slope counts.
 
-    It points out of the true span by eps/σ, so using it for a correction λ > σ would move linear
-    invariants by more than round-off.
+    That part points out of the true span by eps/σ, so using it for a correction λ > σ would move
+    linear invariants by more than round-off.
     """
     return jnp.where(share < 4 * _HIGHEST_CUT, share / 4, _HIGHEST_CUT)
 
@@ -232,7 +232,7 @@ _PUBLISHED = (
 
 
 def as_weights(embedded: Any) -> Weights | None:
-    """One vector or several, checked as far as can be without the tableau."""
+    """Read one row of weights or several, with the checks that need no tableau."""
     if embedded is None:
         return None
     try:
@@ -249,7 +249,7 @@ def as_weights(embedded: Any) -> Weights | None:
 def embedded_weights(
     given: Weights | None, tableau: Tableau | AdditiveTableau, euler_first: bool
 ) -> np.ndarray:
-    """Rows that are independent of one another and of b; by default as many as there can be."""
+    """Return weights independent of one another and of b: by default, as many rows as possible."""
     b, count = tableau.b, tableau.stages
     if given is not None:
         rows = np.array(given)
@@ -276,7 +276,7 @@ def embedded_weights(
 
 
 def combinations(step: Step, weights: np.ndarray) -> tuple[Array, Array]:
-    """h Σ w_i K_i for as many rows w as there are independent invariants, and which rows count."""
+    """Return h Σ w_i K_i for one row w per independent invariant, and a mask of the rows used."""
     weights = weights[: len(step.gradients)] if len(weights) else np.zeros((1, len(step.slopes)))
     used = (jnp.arange(len(weights)) < jnp.maximum(step.rank, 1)).astype(step.y.dtype)
     rows = jnp.stack([weighted_sum(row, step.slopes) for row in weights])

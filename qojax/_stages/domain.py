@@ -21,13 +21,13 @@ _ROUNDINGS = 4
 class Domain:
     lower: Array
     upper: Array
-    sizes: Array | float = 0  # whose round-off each entry may have
+    sizes: Array | float = 0  # each entry may carry the round-off of a number this large
 
     def with_sizes(self, sizes: Array) -> "Domain":
         return dataclasses.replace(self, sizes=sizes)
 
     def clipped(self, y: Array) -> Array:
-        """Its derivative is that of `y`: an entry that rests on its bound can still be moved."""
+        """Clip `y` but keep its derivative, so that an entry on its bound can still be moved."""
         fixed = lax.stop_gradient(y)
         return lax.clamp(self.lower, fixed, self.upper) + (y - fixed)
 
@@ -35,7 +35,7 @@ class Domain:
         return trace(lambda t, y, *rest: function(t, self.clipped(y), *rest), t, y, *rest)
 
     def mirrored(self, f: Traced, t: Any, y: Any) -> Traced:
-        """Reflected in the nearest point of the domain, so that it keeps its slope there.
+        """Extend `f` by reflection in the nearest point of the domain, keeping its slope there.
 
         Implicit stages overshoot a stiff decay, and rely on that slope to come back.
         """
@@ -47,13 +47,13 @@ class Domain:
         return trace(lambda t, y: 2 * f(t, c := nearest(y)) - f(t, nearest(2 * c - y)), t, y)
 
     def excluded(self, stages: Stages, y: Array) -> Array:
-        """The entries of a step's result that are outside by more than round-off."""
+        """Mark the entries of a step's result that are outside by more than round-off."""
         tick = (jnp.finfo(stages.t.dtype).eps * abs(stages.t)).astype(y.dtype)
         noise = jnp.finfo(y.dtype).eps * (self.sizes + abs(stages.start))
         return abs(y - self.clipped(y)) > _ROUNDINGS * (noise + tick * abs(stages.slopes[0]))
 
     def is_left(self, stages: Stages) -> Array:
-        """The entries that no shorter step could keep inside."""
+        """Mark the entries that no shorter step could keep inside."""
         start, outward = stages.start, stages.h * stages.slopes[0]
         leaves = ((start <= self.lower) & (outward < 0)) | ((start >= self.upper) & (outward > 0))
         return leaves | self.excluded(stages, start)

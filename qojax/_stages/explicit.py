@@ -41,7 +41,7 @@ class Interval(NamedTuple):
         )
 
     def open_at_both_ends(self, eps: float) -> "Interval":
-        """The same for a jump that `f` tests for in the precision `eps`."""
+        """Read `f` just inside both ends, by enough for a comparison in the precision `eps`."""
         margin = 8 * eps * jnp.maximum(abs(self.t), abs(self.end))
         margin = stop_gradient(jnp.clip(self.h / 4, -margin, margin))
         return self._replace(first_stage_time=self.t + margin, last_stage_time=self.end - margin)

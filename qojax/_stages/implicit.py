@@ -38,7 +38,7 @@ class SplitField(eqx.Module):
         return slope if self.explicit is None else slope + with_steep_slopes(self.explicit)(t, y)
 
     def with_defects(self, span: Array, t: Array, y: Array) -> Array:
-        """y', plus a term that is zero on the constraints. So it jumps where either does."""
+        """Return y' plus the constraints' residual, a sum that jumps wherever either term does."""
         assert self.mass is not None and self.mass.algebraic is not None
         forces, mass = self.forces(t, y), self.mass
         defects = jnp.where(self.mass.algebraic, mass.weights * mass.constraints(forces), 0)
@@ -63,7 +63,7 @@ class SplitField(eqx.Module):
 
 
 def is_algebraic(field: Any) -> bool:
-    """Whether it may have constraints."""
+    """Whether the field's mass matrix may be singular, which makes the equation a DAE."""
     return isinstance(field, SplitField) and field.mass is not None and field.mass.inverse is None
 
 
@@ -83,7 +83,7 @@ def with_factors(
 class _Known(NamedTuple):
     slopes: Array  # for each stage E_i and I_i, zero until it is solved
     state: Array  # of the last stage, the guess for the next
-    memory: Any  # the stage solver's
+    memory: Any  # the factorisation that the stage solver reuses
     usable: Array
 
 

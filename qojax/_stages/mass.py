@@ -35,10 +35,10 @@ class Mass:
     weights: Array  # bring each row, or its constraint, to the units of the state
     inverse: Traced | None  # None if M may be singular
     algebraic: Array | None  # the rows that stand for constraints
-    combinations: Array | None  # of f, that are those constraints; None if each is one entry
+    combinations: Array | None  # row i times f is constraint i; None if that is f[i] itself
 
     def constraints(self, forces: Array) -> Array:
-        """In the `algebraic` rows."""
+        """Return the constraints' values. Only the `algebraic` entries are meaningful."""
         return forces if self.combinations is None else dot(self.combinations, forces)
 
     def stage(self, field: "SplitField", t: Array, shift: Array, rest: Array, y: Array) -> Stage:
@@ -58,10 +58,10 @@ class Mass:
         return Stage(trace(residual, t, y), solve, t, one, y, field.structure, unit=0)
 
     def stiff_slope(self, stiff: Traced, t: Array, shift: Array, rest: Array, y: Array) -> Array:
-        """stiff(t, y) at the root of a stage.
+        """Return stiff(t, y) at the root of a stage.
 
         Evaluating it magnifies the round-off of y by the stiffness, and recovering it from the
-        stage's equation divides that by the step. The first serves unless the two disagree.
+        stage's equation divides that by the step. The evaluation is used if the two agree.
         """
         direct, change = with_steep_slopes(stiff)(t, y), self.times(y) - rest
         noise = 64 * jnp.finfo(y.dtype).eps * (magnitudes(self.times, (y,), (abs(y),)) + abs(rest))

@@ -51,7 +51,7 @@ def refine(
 ) -> Refined:
     """Solve x - shift · J x = b with a rough `inverse`, until `enough` or it is hopeless.
 
-    The defect is updated, never computed afresh, so the round-off of a stiff J sets it no floor.
+    The defect is updated, never computed afresh, so the round-off of a stiff J cannot stall it.
     """
     limit = _DIVERGED * largest(b)
 
@@ -84,7 +84,7 @@ def by_lu(stage: "Stage", jacobian: Linear) -> Linear:
 
 
 def by_krylov(stage: "Stage", jacobian: Linear, b: Array) -> Array:
-    """BiCGStab, whose steps are cheap and suit diffusion; GMRES if it fails, as on waves."""
+    """Solve by BiCGStab, which is cheap and suits diffusion, or if it fails (waves) by GMRES."""
     # Lineax compares shardings too, and `eval_shape` keeps that of a batch spread over devices.
     structure, size = jax.eval_shape(lambda: b), largest(b)
     operator = lineax.FunctionLinearOperator(lambda x: stage.matrix(x, jacobian(x)), structure)
@@ -158,7 +158,7 @@ class Stage(eqx.Module):
         return _MOST_PASSES if self.solve is None else _MOST_SUPPLIED_PASSES
 
     def linearise(self, y: Array) -> tuple[Array, Linear]:
-        """An infinite slope counts as none, so that Newton's method can move off it."""
+        """Return g and J at y. An infinite slope counts as zero, so that Newton can move off it."""
         return jax.linearize(partial(with_steep_slopes(self.stiff, infinite=False), self.t), y)
 
     def inverse(self, y: Array, jacobian: Linear) -> Linear:
@@ -185,7 +185,7 @@ class Memory(NamedTuple):
 
 
 def lasting_factors(stage: Stage) -> Any:
-    """If J depends on neither the time nor the state."""
+    """Return factors that serve every step, or None unless J is constant and worth factoring."""
     if not (stage.keeps_factors and is_affine(stage.stiff)):
         return None
     product = trace(
@@ -217,7 +217,7 @@ def solve_stage(
 
 class _Progress(NamedTuple):
     root: Root
-    move: Array  # that led to it
+    move: Array  # the Newton update that led to the root
     memory: Memory | None
     steps: Array
     close: Array  # every entry has half its digits
@@ -247,7 +247,7 @@ def _newton_step(stage: Stage, last: _Progress) -> _Progress:
         return jnp.abs(y) + jnp.abs(move) + 16 * root_eps * jnp.abs(stage.rest) + underflow
 
     def round_off(move: Array) -> Array:
-        """Of each entry. Krylov solves mix them all, and measure each against the largest."""
+        """Return each entry's round-off. A Krylov solve mixes entries, so all get the largest."""
         own = sizes(move)
         return 4 * eps * (largest(own) if matrix_free else own + root_eps * largest(own))
 
@@ -266,7 +266,7 @@ def _newton_step(stage: Stage, last: _Progress) -> _Progress:
     swings = (jnp.sign(found.x) == -jnp.sign(last.move)) & (abs(found.x) > _SWING * abs(last.move))
 
     def digits_left() -> tuple[Array, Array]:
-        """Whether the change of J over the move leaves each entry half its digits, and all."""
+        """Whether every entry has half its digits, and all of them, given the change of J."""
         defect = stage.shift * (stage.linearise(y + found.x)[1](found.x) - found.image)
         error = jnp.abs(found.x if matrix_free else inverse(defect))
         own, bound = jnp.abs(y) + jnp.abs(found.x), round_off(found.x)
@@ -283,10 +283,10 @@ def _newton_step(stage: Stage, last: _Progress) -> _Progress:
     # Newton's method alone circles an infinite slope. So an entry that swings back goes to where
     # the secant through its two moves is zero, which for any power law is that point.
     move = found.x * jnp.where(swings & ~converged, last.move / (last.move - found.x), 1)
-    outside = ~jnp.isfinite(largest(residual))  # of the domain of g: go half of the way back
+    outside = ~jnp.isfinite(largest(residual))  # g is not defined at y, so go half of the way back
     y = jnp.where(solved, y + move, jnp.where(outside, y - last.move / 2, y))
     move = jnp.where(solved, move, jnp.where(outside, last.move / 2, last.move))
-    # An old inverse gets a second chance, as a new one; any other solve that fails is the end.
+    # If an old factorisation fails, refactor and try again. Any other failed solve is final.
     slow = ~solved | (found.passes > _MOST_PASSES // 2)
     memory = None if matrix is None else Memory(matrix, slow)
     failed = jnp.where(outside, last.steps == 0, ~solved & fresh)

@@ -1,6 +1,6 @@
-"""Jacobians whose entries a few products reveal, and whose systems are solved in linear memory.
+"""Structured Jacobians, which a few products reveal and which are factored in linear memory.
 
-Each sees the flat state as a few fields on a grid.
+Each structure treats the flat state as a few fields on a grid.
 """
 
 import abc
@@ -34,7 +34,7 @@ class View:
         return math.prod(self.grid)
 
     def split(self, flat: Any) -> Any:
-        """(fields, nodes)."""
+        """Rearrange the flat state to the shape (fields, nodes)."""
         return flat.reshape(self.outer, -1, self.inner).swapaxes(1, 2).reshape(self.fields, -1)
 
     def join(self, fields: Any) -> Any:
@@ -49,14 +49,14 @@ class Structure(abc.ABC):
     def entries(self, jacobian: Linear, like: Array) -> Array: ...
 
     def factor(self, entries: Array, shift: Array, unit: int) -> Any:
-        """Of unit · I - shift · J."""
+        """Factor unit · I - shift · J."""
         return blocks.invert(unit * blocks.identity(entries) - shift * entries)
 
     @abc.abstractmethod
     def solve(self, factors: Any, b: Array) -> Array: ...
 
     def _responses(self, jacobian: Linear, pattern: Array) -> Array:
-        """To the `pattern` in each field alone: (fields, that field, nodes)."""
+        """Apply J to `pattern` in each field alone. The axes are (field out, field in, node)."""
         view, alone = self.view, np.eye(self.view.fields, dtype=bool)[..., None]
         return jnp.stack([view.split(jacobian(view.join(own * pattern))) for own in alone], 1)
 
@@ -101,7 +101,7 @@ class Banded(Structure):
     """Node by node, groups of `width` entries are coupled to their neighbours only."""
 
     width: int
-    folded: bool  # a ring, taken from both ends in turn
+    folded: bool  # a periodic grid is banded if its nodes are taken from both ends in turn
 
     def entries(self, jacobian: Linear, like: Array) -> Array:
         """The lower, diagonal and upper blocks. Every third group is probed at once."""
@@ -133,7 +133,7 @@ class Banded(Structure):
         return self._flat(blocks.solve_tridiagonal(factors, self._grouped(b)))
 
     def _grouped(self, flat: Array) -> Array:
-        """(width, groups), filled up with zeros."""
+        """Rearrange the flat state to the shape (width, groups), padded with zeros."""
         nodes = self.view.split(flat).T
         if self.folded:
             nodes = jnp.stack([nodes, nodes[::-1]], 1).reshape(-1, self.view.fields)[: len(nodes)]

@@ -39,7 +39,7 @@ class _Progress(NamedTuple):
 
     t0: Array
     y0: Array
-    checked: Array  # the correction at the last check, times the steps that had gone by
+    checked: Array  # the correction at the last check, times the number of steps until then
 
 
 class Projected(diffrax.AbstractWrappedSolver):
@@ -148,13 +148,13 @@ class Projected(diffrax.AbstractWrappedSolver):
             partial(flat_field, *stop_gradient((terms, args)), layout),
             *stop_gradient((projector, stages)),
         )
-        false, progress = _is_false(*check, *stop_gradient((y, sound, significant)), progress)
+        violated, progress = _is_violated(*check, *stop_gradient((y, sound, significant)), progress)
 
         error = layout.flatten(error)
         error = jnp.where(jnp.abs(correction) > jnp.abs(error), correction, error)
         # Huge but finite, since a controller turns a complex infinity into NaN.
         error = jnp.where(sound, error, jnp.finfo(y.dtype).max ** 0.25 * (1 + jnp.abs(y)))
-        error = jnp.where(false, 0, error)  # Diffrax drops the result of a rejected step
+        error = jnp.where(violated, 0, error)  # Diffrax drops the result of a rejected step
         finite = jnp.all(jnp.isfinite(stages.y))
         results: Any = diffrax.RESULTS
         failure = results.where(finite, results.nonlinear_divergence, results.nonfinite)
@@ -163,7 +163,7 @@ class Projected(diffrax.AbstractWrappedSolver):
             layout.unflatten(stop_gradient(error)),
             dense_info(projector, stages, y, sound),
             (state, projector, progress),
-            results.where((stepped & ~sound) | false, failure, result),
+            results.where((stepped & ~sound) | violated, failure, result),
         )
 
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
@@ -193,7 +193,7 @@ class Projected(diffrax.AbstractWrappedSolver):
         return self.solver.root_finder
 
 
-def _is_false(
+def _is_violated(
     f: Field,
     projector: Projector,
     stages: Stages,
@@ -213,15 +213,15 @@ def _is_false(
         move = stages.h * stages.slopes[0]
         travel = abs(y - progress.y0) + abs(move)
         error = possible_error(travel, move, steps - 1, projector.tableau.order)
-        false = due & jnp.any(
+        violated = due & jnp.any(
             (defects(invariants, f, (t, y, f(t, y)), span, error, (t, y)) > 0) & conserved
         )
-        return false | (warn_when_run(_warn_if_false, false[None]) > 0)
+        return violated | (warn_when_run(_warn_if_violated, violated[None]) > 0)
 
-    false = lax.cond(unvmap_any(due), check, lambda: due & False)
-    return false, progress._replace(checked=jnp.where(due & sound, total, progress.checked))
+    violated = lax.cond(unvmap_any(due), check, lambda: due & False)
+    return violated, progress._replace(checked=jnp.where(due & sound, total, progress.checked))
 
 
-def _warn_if_false(false: np.ndarray) -> None:
-    if false.any():
+def _warn_if_violated(violated: np.ndarray) -> None:
+    if violated.any():
         warn(EXPLANATIONS[Status.NOT_CONSERVED].replace("; `stats.defect` shows which", ""))

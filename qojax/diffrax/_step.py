@@ -37,7 +37,7 @@ class Projector(eqx.Module):
 
 
 @eqx.filter_jit  # Diffrax traces each step several times
-def _plainly(problem: tuple[Projector, Stages]) -> tuple[Array, tuple[Array, Array]]:
+def _jitted(problem: tuple[Projector, Stages]) -> tuple[Array, tuple[Array, Array]]:
     projector, stages = problem
     strategy = eqx.combine(projector.strategy_arrays, projector.strategy_rest)
     manifold = projector.manifold
@@ -47,7 +47,7 @@ def _plainly(problem: tuple[Projector, Stages]) -> tuple[Array, tuple[Array, Arr
 
 @eqx.filter_custom_jvp
 def _project(problem: tuple[Projector, Stages]) -> tuple[Array, Array, Array]:
-    y, flags = _plainly(problem)
+    y, flags = _jitted(problem)
     return y, *flags
 
 
@@ -66,7 +66,7 @@ def _linearised(problem: tuple, tangent: Any) -> tuple[Array, tuple[Array, Array
     """
     moved = jax.tree.map(lambda _, change: change is not None, problem, tangent)
     varied, held = eqx.partition(problem, moved)
-    y, linear, flags = jax.linearize(lambda x: _plainly(eqx.combine(x, held)), varied, has_aux=True)
+    y, linear, flags = jax.linearize(lambda x: _jitted(eqx.combine(x, held)), varied, has_aux=True)
     change = linear(select(flags[0], tangent, jax.tree.map(jnp.zeros_like, varied)))
     return y, flags, jnp.where(flags[0], change, 0)
 
@@ -95,7 +95,7 @@ class _Integers(eqx.Module):
         return jax.random.wrap_key_data(words, impl=self.generator)
 
 
-# Zero, with the derivative of its argument. A solve that is not differentiated skips that.
+# Zero, with the derivative of its argument. An undifferentiated solve never computes the argument.
 _derivative_of = jax.custom_jvp(lambda values: jnp.where(False, values, 0))
 _derivative_of.defjvp(lambda values, changes: (values[0] - stop_gradient(values[0]), changes[0]))
 
@@ -117,7 +117,7 @@ def dense_info(projector: Projector, stages: Stages, y: Array, sound: Array) -> 
 
 
 class Interpolation(diffrax.AbstractLocalInterpolation):
-    """It meets the projected steps at both ends, and is NaN where it cannot be projected."""
+    """A projected interpolant. It meets the steps at both ends, and is NaN if projection fails."""
 
     t0: Any  # pyright: ignore[reportIncompatibleVariableOverride]
     t1: Any  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -174,7 +174,7 @@ class Interpolation(diffrax.AbstractLocalInterpolation):
         change = invariants.values(self._time(self.t1), self.end) - before
         values = before + self._interpolate(t, jnp.zeros_like(change), change, self.rates)
         sizes = invariants.term_sizes(self._time(t), y)
-        # A conserved function takes only its derivative from there, as in `Problem.by_its_rates`.
+        # A conserved function takes only the derivative of `values`, as in `Problem.by_its_rates`.
         levels = stop_gradient(manifold.levels) + _derivative_of(values)
         levels = jnp.where(invariants.of_kind("conserve"), levels, manifold.levels)
         manifold = manifold._replace(

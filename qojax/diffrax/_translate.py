@@ -1,4 +1,4 @@
-"""Diffrax's solvers, terms and steps in our terms, and a refusal for those that have none."""
+"""Translate Diffrax's solvers, terms and steps into qojax's, and refuse the unsupported ones."""
 
 from typing import Any
 

@@ -38,7 +38,7 @@ _MOST_GROUPS, SMALLEST_GROUP = 16, 8192
 
 
 def in_bursts(jaxpr: Any, gathers: bool) -> Callable:
-    """Return the jaxpr as a function. If it `gathers`, members may move within their batch."""
+    """Return the jaxpr as a function. `gathers` allows regrouping the members of a batch."""
 
     def rule(equation: Any, operands: list) -> list:
         if not any(map(_is_rewritten, _with_all_inside(equation))):
@@ -75,9 +75,9 @@ def _with_all_inside(equation: Any) -> list:
 
 
 def _as_a_while_loop(equation: Any, operands: list, rule: Callable) -> tuple:
-    """Return a test and a body, both of `(constants, carry)`, and those two.
+    """Return the loop's test, body, constants and carry. Test and body take the last two.
 
-    For each array of the carry, the body returns a new one and None, or a row and its place.
+    For each array of the carry, the body returns (new array, None) or (new row, its index).
     """
     params, operands = equation.params, [jnp.asarray(x, jnp.result_type(x)) for x in operands]
     if equation.primitive.name == "while":
@@ -102,7 +102,7 @@ def _as_a_while_loop(equation: Any, operands: list, rule: Callable) -> tuple:
 
 
 def _changes(body: Any, constants: list, carry: list, rule: Callable) -> list[tuple]:
-    """To undo the writing of a row, it is enough to keep that row."""
+    """Run the body. Report a write into a long array as (row, index), which is cheap to mask."""
     writes = []
 
     def noting(equation: Any, operands: list) -> list:
@@ -136,7 +136,7 @@ class _Loop:
         self.one_pass = trace(self._one_pass, *jax.tree.map(apart, (constants, carry)))
 
     def _one_pass(self, constants: list, carry: list) -> tuple[list, Array]:
-        """Make a pass on arrays that are apart. Also return whether the member is stuck."""
+        """Make one pass on arrays split by `apart`. Return the carry and whether it is stuck."""
         going = self._going(constants, carry)
         changes, missed = straight(self.whole, [*constants, *carry])
         self.sticks = missed is not None
@@ -171,7 +171,7 @@ class _Loop:
         return list(map(together, carry, self.kinds))
 
     def to_the_end(self, constants: list, carry: list) -> list:
-        """Whole passes come in bursts too, so that a member that is always hard wastes little."""
+        """Alternate bursts with runs of whole passes, so a member often stuck wastes little."""
 
         def any_going(carry: list) -> Array:
             return unvmap_any(self.going(constants, carry))

@@ -24,7 +24,7 @@ from ..native.rules import elementwise
 from ..traced import Traced
 
 _LARGEST, _LONGEST = 256, 16  # the entries and the longest axis of an array that is taken apart
-_PASSES_WRITTEN_OUT = 3  # of a loop that few members need for longer, such as Newton's
+_PASSES_WRITTEN_OUT = 3  # unrolled iterations of a loop such as Newton's; few members need more
 _ELEMENTARY = "exp", "expm1", "log", "sin", "cos", "tanh", "logistic", "rsqrt"  # XLA has its own
 _OPERATIONS: dict[str, Callable] = {
     **{"and": lax.bitwise_and, "or": lax.bitwise_or, "xor": lax.bitwise_xor},
@@ -74,7 +74,7 @@ def _operation(node: Node) -> Callable:
 
 
 class _Whole(NamedTuple):
-    """In place of the formula of an array that is not taken apart."""
+    """Holds an array that is not split into scalars, in the place of its formula."""
 
     value: jax.Array
 
@@ -100,7 +100,7 @@ def together(pieces: Any, kind: Any) -> jax.Array:
 def straight(function: Traced, pieces: Sequence) -> tuple[Any, Any]:
     """Evaluate a function on arrays that are `apart`, leaving out what is under `unvmap_any`.
 
-    Also return whether this member needed any of that, or None if there is none.
+    Return the results, and whether this member needed what was left out (None if nothing was).
     """
     entries = _Entries(function.jaxpr)
     pieces = [*map(apart, map(jnp.asarray, function.constants)), *pieces]
@@ -172,8 +172,8 @@ class _Entries(Expander):
                 now = [self._chosen(going, *pair) for pair in zip(new, now, strict=True)]
             else:
                 self.missed |= going
-        # XLA may repeat work in several kernels, with other round-off. What a loop decided, as
-        # whether it converged, must be the same for all that follows.
+        # XLA may repeat work in several kernels, with other round-off. The barrier makes all
+        # later code agree on what the loop decided, such as whether it converged.
         return list(map(self.array, lax.optimization_barrier([*map(self.pieces, now)]), now))
 
     def _chosen(self, flag: Node, new: Array, old: Array) -> Array:

@@ -10,7 +10,7 @@ _ALIGNMENT = 64
 
 
 def statements(nodes: Iterable[Node]) -> list[Node]:
-    """Return these statements and all inside them. Those of a routine come once."""
+    """Return these statements and all nested in them. A routine's statements appear once."""
     found, seen = list(nodes), set()
     for node in found:
         for block in node.blocks:
@@ -57,7 +57,7 @@ def remove_dead_code(graph: Graph) -> None:
 
 
 def mark_varying(graph: Graph, batched: set) -> None:
-    """Mark what differs between members, if the buffers with these homes do."""
+    """Mark what differs between members, starting from the buffers whose homes are `batched`."""
     effects, pending = collections.defaultdict(list), []
     for node in statements(graph.root.statements):
         source, target = _read(node), _written(node)

@@ -18,14 +18,14 @@ Shape = tuple[int, ...]
 Formula = Callable[[tuple], Scalar]
 
 _SHORT = 4  # an axis that is written out, even inside a loop
-_MOST_SUMS_IN_A_LOOP, _DEAREST_FORMULA = 80, 40
+_MOST_SUMS_IN_A_LOOP, _COSTLIEST_FORMULA = 80, 40
 
 
 class Array(NamedTuple):
     shape: Shape
     dtype: np.dtype
     at: Formula
-    cost: int = 0  # about the operations for one entry
+    cost: int = 0  # roughly the number of operations for one entry
     entries: list | None = None  # if it is written out
     buffers: Sequence[Buffer] | None = None  # if it is stored: the real and any imaginary part
 
@@ -34,7 +34,7 @@ class Counted(NamedTuple):
     """How a `for` loop runs."""
 
     places: range
-    parallel: bool  # its passes are independent, but for what they fold
+    parallel: bool  # its passes are independent, except for the reduction `fold`
     fold: str | None
 
 
@@ -83,7 +83,7 @@ class Arrays:
     """Makes arrays in a graph."""
 
     def __init__(self, in_lanes: bool) -> None:
-        """If members will be `in_lanes`, a loop along an array saves code, but no time."""
+        """`in_lanes`: vectors will hold members, so a loop along an array saves code, not time."""
         self.graph, self.in_lanes = Graph(), in_lanes
 
     def is_small(self, shape: Shape, times: int = 1) -> bool:
@@ -97,7 +97,7 @@ class Arrays:
         if self.is_small(shape):
             return self.written_out(shape, dtype, list(map(at, indices(shape))))
         array = Array(shape, dtype, at, cost)
-        return self.stored(array) if cost > _DEAREST_FORMULA else array
+        return self.stored(array) if cost > _COSTLIEST_FORMULA else array
 
     def written_out(self, shape: Shape, dtype: Any, entries: list) -> Array:
         def at(index: tuple) -> Scalar:
@@ -162,7 +162,7 @@ class Arrays:
         return x if x.cost <= cost else self.in_memory(x.shape, x.dtype, self.buffers(x))
 
     def sweep(self, shape: Shape, visit: Callable, parallel: bool, fold: str | None = None) -> list:
-        """Visit every index. With a `fold`, return that of each node in the visits' results."""
+        """Visit every index. With a `fold`, reduce the lists of nodes that the visits return."""
         looped = [axis for axis, size in enumerate(shape) if size > _SHORT]
         if (short := math.prod(size for size in shape if size <= _SHORT)) > 2 * _SHORT:
             looped = [*range(len(shape) - 1), *looped[-1:]] if short > 9 else looped
@@ -211,7 +211,7 @@ class Arrays:
         cost: int,
         last: bool,
     ) -> Array:
-        """Fold `term(index, inner)` over all inner indices. `last`: those run along memory."""
+        """Fold `term(index, inner)` over `inner`. `last` says that `inner` runs along memory."""
         count = math.prod(over)
         if not count:
             empty = self.constant(identity(fold, dtype), dtype).at(())
@@ -242,7 +242,7 @@ class Arrays:
 
 
 def folded(op: str, terms: Sequence) -> Scalar:
-    """Combine the terms as a tree, whose branches overlap in time."""
+    """Combine the terms pairwise, so that the processor can overlap the operations."""
     if len(terms) == 1:
         return terms[0]
     half = len(terms) // 2 if len(terms) > _SHORT else -1

@@ -43,7 +43,7 @@ class Value(NamedTuple):
 
     @property
     def suffix(self) -> str:
-        """Its part in the name of an intrinsic."""
+        """The type's suffix in the name of an overloaded intrinsic, such as `v4f64`."""
         own = {"f": f"f{8 * self.dtype.itemsize}", "O": "p0"}.get(self.dtype.kind)
         return f"v{self.width}" * (self.width > 1) + (own or _TYPES[self.dtype])
 
@@ -75,7 +75,7 @@ class Function:
         self.spread: dict[tuple, Value] = {}
 
     def define(self, name: str, parameters: Sequence, results: Sequence[Value]) -> None:
-        """A jump to the label `stop` returns at once."""
+        """Add the finished function to the module. A jump to the label `stop` returns at once."""
         kind, all_ = f"{{{_listed(x.type for x in results)}}}", "zeroinitializer"
         for place, x in enumerate(results):
             all_ = self.line(f"insertvalue {kind} {all_}, {x}, {place}", POINTER).name
@@ -102,7 +102,7 @@ class Function:
         return self.line(f"phi {first.type} {pairs}", first.dtype, first.width)
 
     def begin_loop(self, label: str, starts: Sequence[Value]) -> tuple[list[Value], Callable]:
-        """Return its variables, and the function that takes their next values."""
+        """Open a loop. Return its variables, and a function to call with their next values."""
         before, first = self.label, len(self.lines) + 2
         self.jump(label)
         self.start(label)
@@ -176,7 +176,7 @@ class Function:
         return self.line(f"getelementptr [{size} x i8], {base}, {index}", POINTER, index.width)
 
     def call(self, name: str, like: Any, arguments: Sequence[Value]) -> Any:
-        """The result is `like` a value or a list of them, or None."""
+        """Emit a call. `like` gives the result's type: a value, a list of values, or None."""
         several = isinstance(like, list)
         kind = f"{{{_listed(x.type for x in like)}}}" if several else like.type if like else "void"
         self.module.setdefault(
@@ -189,7 +189,7 @@ class Function:
         return [self.line(f"extractvalue {kind} {all_}, {k}", *x[1:]) for k, x in enumerate(like)]
 
     def library(self, name: str, values: Sequence[Value]) -> Value:
-        """Call the C library. A function of its own does so for each lane, away from the caller."""
+        """Call the C library. For a vector, a separate function makes the call for each lane."""
         width, dtype = max(x.width for x in values), values[0].dtype
         name, values = name + "f" * (dtype.itemsize == 4), [self.widened(x, width) for x in values]
         if width == 1:

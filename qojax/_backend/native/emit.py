@@ -26,7 +26,7 @@ _SHARED = _IN, _OUT, _BLOCK, _SCRATCH, _SIGNALS, _SEEN
 
 class Code(NamedTuple):
     hot: str  # the module to optimise
-    cold: str  # what runs seldom, and compiles in a fifth of the time without that
+    cold: str  # code that runs seldom; unoptimised, it compiles in a fifth of the time
     scratch: int  # bytes for each thread
 
 
@@ -37,7 +37,7 @@ def emit(graph: Graph, batched: set, members: int, lanes: int) -> Code:
         mark_varying(graph, batched)
     places, scratch = place_buffers(graph, lanes)
     emitter = _Emitter(places, batched, members, lanes)
-    # What a batch does once is still done for every member.
+    # A batch runs the set-up for every member, so only a single solve leaves it unoptimised.
     emitter.function("solve", members < 2, [], lambda: emitter.statements(graph.root.statements))
     first, second = ("\n".join(module.values()) for module in emitter.modules)
     return Code(first, second, scratch)
@@ -195,7 +195,7 @@ class _Emitter:
         )
 
     def _new(self, node: Node) -> None:
-        """Its memory has been placed already."""
+        """Emit nothing: `place_buffers` has already given the buffer its memory."""
 
     def _load(self, node: Node) -> None:
         self.values[node] = self.code.convert(self._read(*self._place(node)), node.dtype)
@@ -271,11 +271,11 @@ class _Emitter:
         self.values |= zip(loop.carried, totals, strict=True)
 
     def _while(self, loop: Node) -> None:
-        """It runs while any lane wants to. The others keep the values with which they left."""
+        """Loop while any lane's test holds. Finished lanes keep the values they ended with."""
         nodes, variables = loop.blocks[0].statements, loop.carried
         code, outer = self.code, self.mask
         split, label = [x.op for x in nodes].index("test"), f"while{next(self.numbers)}"
-        # A variable that all lanes share inside the loop needs a second one for that.
+        # A variable that all lanes share needs a vector copy, to keep each lane's final value.
         shared = [x for x in variables if loop.varying and not x.varying]
         starts = [code.widened(x, self.width) for x in self._joined(shared, 0)]
         starts = [*self._joined(variables, 0), *starts, *[self._active()] * loop.varying]
@@ -319,7 +319,7 @@ class _Emitter:
         return body()
 
     def _if(self, branch: Node) -> None:
-        """If lanes differ, each way is taken if any lane takes it."""
+        """Emit a branch. If the test varies, each side runs, masked, when any lane takes it."""
         code, test, outer = self.code, self.value(branch.operands[0]), self.mask
         label, found = f"if{next(self.numbers)}", []
         if test.width == 1:

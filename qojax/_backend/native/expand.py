@@ -168,7 +168,7 @@ class Expander(Arrays):
         return [Buffer(real_dtype(x.dtype), math.prod(x.shape), self.graph.root) for _ in halves]
 
     def _flatten(self, arrays: Sequence[Array]) -> list:
-        """Return the nodes and buffers as which arrays enter or leave a loop or a branch."""
+        """Return the nodes and buffers that carry these arrays into or out of a loop or branch."""
         items = []
         for x in arrays:
             if self.is_small(x.shape):
@@ -193,7 +193,7 @@ class Expander(Arrays):
             return self.call(branch, operands)
         branches, index = equation.params["branches"], which.at(())
         flag = index.operands[0] if index.op == "convert" else index
-        rare = flag.op == "unvmap"  # qojax branches so for what few members need
+        rare = flag.op == "unvmap"  # qojax branches on `unvmap_any` for what few members need
 
         def last_of(count: int) -> list:
             def taken() -> list:
@@ -279,7 +279,7 @@ def _fixed(x: Array) -> tuple | None:
 
 
 def _size(function: Any) -> int:
-    """Count the equations. A loop counts for so many that nothing round it is unrolled."""
+    """Count the equations. A `while` counts as so many that a scan around it is not unrolled."""
     return sum(
         _size(body) if (body := called(e)) else 1 + _MOST_UNROLLED * (e.primitive.name == "while")
         for e in opened(function).eqns

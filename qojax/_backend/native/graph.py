@@ -141,14 +141,14 @@ class Graph:
         return node
 
     def outermost(self, depth: int) -> Block:
-        """Return the block for what depends on nothing deeper. It must not leave a branch."""
+        """Return the block to hoist to, for operands at `depth`. Code never leaves a branch."""
         block = self.block
         while block.depth > depth and block.repeats and block.parent:
             block = block.parent
         return block
 
     def _simplified(self, op: str, dtype: np.dtype, operands: tuple) -> Node | None:
-        """Use what holds for NaN too, and two of XLA's own rules: for x + 0 and x / constant."""
+        """Simplify by identities that hold for NaN too, and as XLA does x + 0 and x / constant."""
         first, last = operands[0], operands[-1]
         if op == "select":
             if first.op == "constant" or operands[1] is last:
@@ -212,7 +212,7 @@ class Graph:
             block.open = False
 
     def loop(self, start: Sequence[Node | Buffer], body: Callable, how: Any = None) -> list:
-        """Repeat `body(loop, variables)`, which states a "test" and returns the next variables.
+        """Repeat `body(loop, variables)`, which emits a "test" and returns the next variables.
 
         A counted loop has no test, and says `how` it runs. Its variables may start empty, and be
         added by `variable`.

@@ -11,9 +11,9 @@ from . import scalars
 from .arrays import Array, Arrays, Shape, flat, indices, is_below
 from .graph import INDEX, Node, Unsupported
 
-_LARGEST_PRODUCT = 2**24, 2**18  # multiplications, once and in each step. XLA does more faster
+_LARGEST_PRODUCT = 2**24, 2**18  # multiplications outside and inside a time loop; then XLA wins
 _FOLDS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
-_DEAR = "div", "sqrt", "rsqrt", "exp", "expm1", "log", "sin", "cos", "tanh", "logistic"
+_COSTLY = "div", "sqrt", "rsqrt", "exp", "expm1", "log", "sin", "cos", "tanh", "logistic"
 
 # Each takes the arrays' maker, the type of the first result, the operands and the parameters.
 RULES: dict[str, Callable] = {}
@@ -43,7 +43,7 @@ def _spread(make: Arrays, out: Any, x: Array) -> Array:
 
 
 def _in_a_loop(make: Arrays, function: Callable, rows: list[tuple]) -> list[Node]:
-    """Apply a dear function to many scalars. A loop is vectorised, which repays their storing."""
+    """Apply a costly function to many scalars in a loop, whose vectorising repays storing them."""
     shape, dtype = (len(rows),), rows[0][0].dtype
     columns = [make.written_out(shape, dtype, list(x)) for x in zip(*rows, strict=True)]
     (buffer,) = make.buffers(Array(shape, dtype, lambda i: function(*(x.at(i) for x in columns))))
@@ -57,7 +57,7 @@ def _arithmetic(name: str) -> Callable:
         if function is None or any(x is not None for x in params.values()):
             raise Unsupported(name)
         spread = [_spread(make, out, x) for x in operands]
-        if name in _DEAR[3 * make.in_lanes :] and kind == "f" and all(x.entries for x in spread):
+        if name in _COSTLY[3 * make.in_lanes :] and kind == "f" and all(x.entries for x in spread):
             rows = list(zip(*(x.entries or () for x in spread), strict=True))
             distinct = [row for row in dict.fromkeys(rows) if row[-1].op != "constant"]
             if len(distinct) >= 12:
@@ -65,7 +65,7 @@ def _arithmetic(name: str) -> Callable:
                 return make.written_out(
                     out.shape, out.dtype, [found.get(x) or function(*x) for x in rows]
                 )
-        return elementwise(make, out, function, spread, 1 + 11 * (name in _DEAR[3:]))
+        return elementwise(make, out, function, spread, 1 + 11 * (name in _COSTLY[3:]))
 
     return rule
 
@@ -232,7 +232,7 @@ def _pad(make: Arrays, out: Any, x: Array, filler: Array, padding_config: Any) -
 
 
 def _start(node: Node, highest: int) -> tuple[Node, Node]:
-    """Return an index clamped to its range, and whether it was in that."""
+    """Return an index clamped to its range, and whether it was already in range."""
     clamped = node.astype(INDEX).to("max", 0).to("min", highest)
     return clamped, clamped.to("eq", node.astype(INDEX))
 
@@ -357,7 +357,7 @@ def _reduction(fold: str) -> Callable:
 RULES |= {f"reduce_{name}": _reduction(fold) for name, fold in _FOLDS.items()}
 
 
-def _place_of(fold: str) -> Callable:
+def _arg_reduction(fold: str) -> Callable:
     def rule(make: Arrays, out: Any, x: Array, axes: Sequence[int], index_dtype: Any) -> Array:
         x, (axis,) = make.stored(x), axes
         best = make.stored(_reduction(fold)(make, out, x, axes))
@@ -372,7 +372,7 @@ def _place_of(fold: str) -> Callable:
     return rule
 
 
-RULES |= {"argmax": _place_of("max"), "argmin": _place_of("min")}
+RULES |= {"argmax": _arg_reduction("max"), "argmin": _arg_reduction("min")}
 
 
 @_rule("dot_general")
@@ -382,7 +382,7 @@ def _product(make: Arrays, out: Any, *factors: Array, dimension_numbers: Any, **
     work, arrays = math.prod(over) * out.size, [math.prod(x.shape) for x in (*factors, out)]
     if work > max(_LARGEST_PRODUCT[make.graph.hot], 16 * max(arrays)):
         raise Unsupported("a large matrix product")
-    readers, used, last = [], len(batch[0]), False
+    readers, used = [], len(batch[0])
     for side, x in enumerate(factors):
         free = [axis for axis in range(len(x.shape)) if axis not in (*summed[side], *batch[side])]
         x = make.stored(x) if math.prod(x.shape) < work else x

@@ -51,14 +51,14 @@ class Program:
 
 
 def lanes_for(members: int, operands: Sequence) -> int:
-    """Return how many members to solve at once. Two vectors fill the waits of one another."""
+    """Return how many members to solve at once. Two vectors hide each other's latency."""
     own = [
         real_dtype(x.dtype).itemsize
         for x in operands
         if real_dtype(x.dtype).kind == "f" and x.shape
     ]
-    room = VECTOR_BYTES * (2 if llvm.get_host_cpu_features().get("avx512f") else 1)
-    return min(room // max(own, default=8), 1 << max(members - 1, 0).bit_length())
+    capacity = VECTOR_BYTES * (2 if llvm.get_host_cpu_features().get("avx512f") else 1)
+    return min(capacity // max(own, default=8), 1 << max(members - 1, 0).bit_length())
 
 
 def call(jaxpr: Any, operands: Sequence, batched: Sequence[bool], lanes: int, target: Any) -> list:
@@ -76,7 +76,7 @@ def call(jaxpr: Any, operands: Sequence, batched: Sequence[bool], lanes: int, ta
 def _compiled(
     jaxpr: Any, batched: Sequence[bool], members: int, lanes: int, devices: int
 ) -> Program:
-    """With no batch, `members` is 0."""
+    """Compile the jaxpr, or reuse the machine code of an equal one. `members` is 0 if unbatched."""
     results = [
         jax.ShapeDtypeStruct((members,) * bool(members) + x.shape, real_dtype(x.dtype))
         for x in jaxpr.out_avals
@@ -109,7 +109,7 @@ def _compiled(
 
 
 def _free_unused_code() -> None:
-    """JAX runs programs in the background, so one may still be due although it has no owner."""
+    """Free unreferenced code, but only when JAX is idle: a queued call may still need it."""
     unused = [key for key in _engines if key not in _programs]
     if unused and all(x.is_ready() for x in jax.live_arrays() if not x.is_deleted()):
         for key in unused:

@@ -58,9 +58,9 @@ def log(x: Node) -> Node:
 
 
 def sin(x: Node, quarters: int = 0) -> Node:
-    """Return the sine after so many more quarter turns, by Cody and Waite's reduction."""
+    """Return sin(x + quarters · π/2), by Cody and Waite's reduction."""
     turns, count = _nearest(x * (2 / math.pi))
-    rest = _less(x, turns, _HALF_PI, 3)
+    rest = _range_reduced(x, turns, _HALF_PI, 3)
     square, terms = rest * rest, range(1, _terms(x, 9, 6))
     even, odd = ([(-1) ** k / math.factorial(2 * k + j) for k in terms] for j in (0, 1))
     sine, cosine = rest + rest * square * _series(odd, square), 1 + square * _series(even, square)
@@ -101,7 +101,7 @@ def _exponential(x: Node) -> tuple[Node, Node, Node]:
     bound = 0.75 * precision.maxexp
     x = (x > bound).select(bound, (x < -bound).select(-bound, x))
     turns, count = _nearest(x * (1 / float(_LN2)))
-    rest, half = _less(x, turns, _LN2, 2), count.to("ashr", 1)
+    rest, half = _range_reduced(x, turns, _LN2, 2), count.to("ashr", 1)
     series = _series([1 / math.factorial(k + 2) for k in range(_terms(x, 12, 6))], rest)
     first, second = (
         (k + (precision.maxexp - 1)).to("shl", precision.nmant).astype(x.dtype, "bitcast")
@@ -117,7 +117,7 @@ def _nearest(x: Node) -> tuple[Node, Node]:
     return shifted - shift, shifted.astype(_integers(x), "bitcast") - shift.view(_integers(x))
 
 
-def _less(x: Node, count: Node, period: Fraction, parts: int) -> Node:
+def _range_reduced(x: Node, count: Node, period: Fraction, parts: int) -> Node:
     """Return x - count · period, with the period split into several floats."""
     for _ in range(parts):
         part = float(x.dtype.type(float(period)))
@@ -212,7 +212,7 @@ def _sign(x: Node) -> Node:
 
 
 def _divide(op: str, x: Node, y: Node) -> Node:
-    """The two divisions of integers that would trap have results."""
+    """Divide or take the remainder. Integer x / 0 and min / -1 give XLA's results, not a trap."""
     if x.dtype.kind == "f":
         return x / y if op == "div" else library("fmod", x, y)
     zero = traps = y.to("eq", 0)
