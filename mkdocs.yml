@@ -46,29 +46,31 @@ plugins:
 nav:
   - Overview: index.md
   - tutorial.md
-  - reference.md
   - Manual:
+      - invariants.md
       - adaptive.md
-      - many-invariants.md
+      - models.md
+      - stiff.md
       - gradients.md
       - fitting.md
-      - stiff.md
-      - strategies.md
       - scaling.md
       - migrating.md
       - failures.md
       - limits.md
+  - reference.md
   - Examples:
-      - notebooks/long_orbits.md
-      - notebooks/galactic_orbits.md
-      - notebooks/euler_shock.md
-      - notebooks/many_invariants.md
-      - notebooks/poincare_section.md
-      - notebooks/solitons.md
-      - notebooks/lynx_and_hare.md
-      - notebooks/fit_inertia.md
+      - notebooks/three_bodies.md
+      - notebooks/mechanism.md
+      - notebooks/finite_elements.md
+      - notebooks/kinetics.md
+      - notebooks/control_loop.md
       - notebooks/neural_field.md
-      - notebooks/cpu_and_gpu.md
+      - notebooks/energy_balance.md
+      - notebooks/long_orbits.md
+      - notebooks/solitons.md
+      - notebooks/poincare_section.md
+      - notebooks/euler_shock.md
+      - notebooks/lynx_and_hare.md
   - The paper:
       - method.md
       - notebooks/linear_dissipative.md
@@ -78,4 +80,4 @@ nav:
   - Project:
       - performance.md
       - CHANGELOG.md
-      - code-map.md
+      - internals.md

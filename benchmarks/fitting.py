@@ -156,7 +156,7 @@ def _fits(name: str) -> list[dict]:
 
 
 def _training_step() -> Workload:
-    """As in the neural notebook: a Hamiltonian network, 32 trajectories of 10 steps, and Adam."""
+    """A Hamiltonian network, 32 trajectories of 10 steps, and Adam."""
     import diffrax
     import optax
 

@@ -39,7 +39,7 @@ from ._status import SolveError, Status
 if TYPE_CHECKING:
     from ._fit.fit import Fit, fit
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ARK324",

@@ -127,6 +127,11 @@ EXPLANATIONS = {
 }
 
 
+def found_no_start(status: jax.Array) -> jax.Array:
+    """Whether no first state met the given levels and the algebraic equations."""
+    return (status >= Status.LEVEL_NOT_REACHED.value) & (status <= Status.SINGULAR_MASS.value)
+
+
 class SolveError(RuntimeError):
     """A solve failed. `solution` holds everything computed up to the failure."""
 

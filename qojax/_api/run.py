@@ -25,7 +25,7 @@ from .._projection.conservation import Past, defects_of_a_run
 from .._projection.problem import Counters
 from .._projection.step import Stepper
 from .._projection.strategies import needs_no_jacobian, widens
-from .._status import RUNNING, Status
+from .._status import RUNNING, Status, found_no_start
 from . import progress
 from .dense import Dense
 from .equation import level_keys, stepper_maker, with_mass
@@ -208,5 +208,5 @@ def _last_status(stepper: Stepper, status: Array, defect: Array) -> Array:
     if stepper.manifold is None:
         return status
     not_conserved = jnp.any((defect > 0) & stepper.manifold.invariants.of_kind("conserve"))
-    not_conserved &= status < Status.LEVEL_NOT_REACHED.value  # a failed start keeps its status
+    not_conserved &= ~found_no_start(status)
     return jnp.where(not_conserved, Status.NOT_CONSERVED.value, status)

@@ -13,7 +13,7 @@ from .._backend.traced import Traced
 from .._backend.trees import differentiable_if, select, stop_gradient
 from .._linalg.dense import pick
 from .._projection.step import Diagnostics, Stepper
-from .._status import Status
+from .._status import Status, found_no_start
 from .adaptive import Adaptive
 from .controllers import Controller, Guide
 from .partial_steps import partial_steps
@@ -212,7 +212,7 @@ class LandingSaver(TimeSaver):
 def has_not_started(run: Run) -> Array:
     status = run.info.status
     refused = (status == Status.TOO_FEW_STAGES.value) | (status == Status.BAD_INPUT.value)
-    return refused | (status >= Status.LEVEL_NOT_REACHED.value)
+    return refused | found_no_start(status)
 
 
 def _forward_filled(records: State) -> State:
