@@ -187,12 +187,14 @@ class _Emitter:
 
     def _write(self, pointer: Value, zero: Value, value: Value) -> None:
         value = self.code.widened(self.code.convert(value, zero.dtype), zero.width)
-        if pointer.width == 1 and (zero.width == 1 or self.mask is None):
-            return self.code.lines.append(f"store {value}, {pointer}, align 1")
-        how = f"{'scatter' if pointer.width > 1 else 'store'}.{zero.suffix}.{pointer.suffix}"
-        self.code.call(
-            f"llvm.masked.{how}", None, [value, pointer, literal(1, _WORD), self._active()]
-        )
+        if pointer.width > 1:
+            name = f"llvm.masked.scatter.{zero.suffix}.{pointer.suffix}"
+            return self.code.call(name, None, [value, pointer, literal(1, _WORD), self._active()])
+        if zero.width > 1 and self.mask is not None:
+            # A masked store is very slow on AMD's Zen 3. `volatile` keeps LLVM from making one.
+            old = self.code.line(f"load volatile {zero.type}, {pointer}, align 1", *zero[1:])
+            value = self.code.apply("select", self.mask, value, old)
+        self.code.lines.append(f"store {value}, {pointer}, align 1")
 
     def _new(self, node: Node) -> None:
         """Emit nothing: `place_buffers` has already given the buffer its memory."""
