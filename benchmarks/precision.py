@@ -1,7 +1,8 @@
 """Work against precision on 1,000 Kepler orbits of eccentricity 0.5, with adaptive steps."""
 
-import time
+import timeit
 from collections.abc import Callable
+from functools import partial
 
 import diffrax
 import jax
@@ -45,11 +46,10 @@ def run(full: bool) -> tuple[list[dict], dict[str, list[tuple[float, float]]]]:
         jitted, curve = name != "heyoka", []
         compiled = jax.jit(solver).lower(y0, _TOLERANCES[0]).compile() if jitted else solver
         for tolerance in _TOLERANCES:
-            if not jitted:
-                solver(y0, tolerance)  # compiles
-            start = time.perf_counter()
-            distance = error(np.asarray(compiled(y0, tolerance)))
-            curve.append((time.perf_counter() - start, distance, tolerance))
+            solve = partial(compiled, y0, tolerance)
+            distance = error(np.asarray(solve()))  # heyoka compiles for each tolerance
+            seconds = timeit.repeat(lambda solve=solve: np.asarray(solve()), number=1, repeat=7)
+            curve.append((min(seconds), distance, tolerance))
             if len(curve) > 4 and all(point[1] < GOAL for point in curve[-4:]):
                 break
         # The loosest tolerance from which on the goal is met: an earlier hit is luck.
@@ -61,10 +61,4 @@ def run(full: bool) -> tuple[list[dict], dict[str, list[tuple[float, float]]]]:
             )
         curves[name] = [point[:2] for point in curve]
 
-    if full:
-        curves["SciPy DOP853"] = []
-        for tolerance in (1e-9, 1e-11, 1e-13):
-            start = time.perf_counter()
-            distance = error(rivals.scipy_kepler(y0, END, tolerance))
-            curves["SciPy DOP853"].append((time.perf_counter() - start, distance))
     return measure(Workload("Kepler, 1,000 orbits to 1e-4", 1, finalists, error)), curves

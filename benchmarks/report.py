@@ -55,5 +55,6 @@ def write(results: dict, folder: Path) -> None:
         figure = Figure(figsize=(6.4, 4.2), layout="constrained")
         runs = {name: tuple(np.transpose(curve)) for name, curve in curves.items()}
         axes = qojax.plot.work_precision(runs, ax=figure.subplots(), work_label="seconds")
+        axes.set_title("1,000 Kepler orbits: error against run time")
         axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=3, fontsize="small")
         figure.savefig(folder / "work_precision.png")

@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
-from scipy.integrate import solve_ivp
 
 from .systems import System
 
@@ -99,15 +98,6 @@ def on_all_devices(function: Callable, mesh: Mesh | None = None) -> Callable:
         out_specs=rows,
         check_vma=False,
     )
-
-
-def scipy_kepler(y0: np.ndarray, t1: float, tolerance: float) -> np.ndarray:
-    def f(t: float, y: np.ndarray) -> list:
-        pull = -((y[0] ** 2 + y[1] ** 2) ** -1.5)
-        return [y[2], y[3], pull * y[0], pull * y[1]]
-
-    options = {"method": "DOP853", "rtol": tolerance, "atol": tolerance, "t_eval": [t1]}
-    return solve_ivp(f, (0, t1), y0, **options).y[:, -1]
 
 
 def heyoka_kepler(t1: float) -> Callable | None:

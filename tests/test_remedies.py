@@ -171,7 +171,12 @@ def test_the_first_remedy_works(status):
 
 def test_a_stiff_member_is_told_early_and_spares_its_batch():
     relaxing = lambda t, y, rate: -rate * (y - jnp.cos(t))
-    options = {"args": np.array([1.0, 1e10]), "args_axes": 0, "y0_axes": None, "save_at": [1e-6, 10]}
+    options = {
+        "args": np.array([1.0, 1e10]),
+        "args_axes": 0,
+        "y0_axes": None,
+        "save_at": [1e-6, 10],
+    }
     sol = jax.jit(lambda: qojax.solve_batch(relaxing, (0, 10), 0.0, **options))()
     assert sol.status.tolist() == [Status.SUCCESS, Status.STIFF] and sol.stats.steps[1] < 120_000
     assert_allclose(sol.y_final[0], (np.cos(10) + np.sin(10) - np.exp(-10)) / 2, rtol=1e-7)
