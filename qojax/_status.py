@@ -61,7 +61,8 @@ EXPLANATIONS = {
     ),
     Status.STAGE_FAILED: (
         "An implicit stage did not converge. Use a smaller `dt` or adaptive steps, or give "
-        "`Split` a `solve` for the implicit part."
+        "`Split` a `solve` for the implicit part. In a DAE, the algebraic equations may lose "
+        "their solution here."
     ),
     Status.TOO_FEW_STAGES: (
         "`method` has too few stages for this many independent invariants: a projection along "

@@ -215,3 +215,15 @@ def _past_a_threshold(t, y, a):
 def test_a_constraint_that_jumps_where_no_break_is_listed(f, a, exact):
     end = lambda a: qojax.solve(f, (0, 2), [1.0, 0], args=a, mass=[1, 0]).y_final[0]
     assert_allclose(jax.jacfwd(end)(a), exact, rtol=1e-6)
+
+
+@pytest.mark.parametrize("listed, dt", [(True, 0.03), (False, None), repeat(True, None)])
+def test_a_constraint_that_jumps_over_a_root_fires_its_event(listed, dt):
+    def stop(a):
+        given = {"mass": [1, 0], "breaks": [a] * listed, "event": lambda t, y, a: y[1] - 0.25}
+        sol = qojax.solve(_switched_on, (0, 1), [1.0, 0], args=a, dt=dt, **given)
+        return jnp.append(sol.t_final, sol.y_final)
+
+    end, slope = jax.jvp(stop, (0.4,), (1.0,))
+    assert_allclose(end, [0.4, np.exp(-0.4), 1], rtol=1e-7)
+    assert_allclose(slope, [1, -np.exp(-0.4), 0], atol=1e-7)

@@ -195,3 +195,18 @@ def test_a_solve_that_is_only_slow_warns_and_finishes():
 def test_many_accurate_steps_are_not_stiffness():
     sol = solver(rotation, (0, 1e5), [1.0, 0.0])()
     assert sol.ok and sol.stats.steps > 1e6
+
+
+@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+def test_a_failure_is_raised_when_only_the_derivative_is_used(mode):
+    solve = solver(lambda t, y, k: -k * y, (0, 10), 1.0, max_steps=50, throw=True)
+    slope = jax.jit(mode(lambda k: solve(args=k).y_final))
+    assert_allclose(slope(0.1), -10 * np.exp(-1), rtol=1e-6)
+    with pytest.raises(Exception, match="MAX_STEPS"):
+        jax.block_until_ready(slope(9.0))
+
+
+def test_stiffness_that_ends_at_a_break_is_no_failure():
+    f = lambda t, y, _: -jnp.where(t < 1, 1e6, 0) * (y - jnp.cos(t))
+    sol = jax.jit(solver(f, (0, 1e4), 1.0, breaks=[1.0]))()
+    assert sol.ok and abs(sol.y_final - np.cos(1)) < 1e-5

@@ -79,7 +79,11 @@ def solve_batch(
     try:  # floats neither wrap nor truncate, but cannot serve as indices
         functions, parameters, own = traced(float)
     except (TypeError, IndexError):
-        functions, parameters, own = traced(int)
+        try:
+            functions, parameters, own = traced(int)
+        except IndexError as error:
+            error.add_note("If `y0s` is one state that all members share, pass y0_axes=None.")
+            raise
 
     check_inside(given["domain"], None, layout)
 

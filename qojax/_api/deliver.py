@@ -124,9 +124,14 @@ def _checked_at_run_time(solution: Solution, request: Request) -> Solution:
         f"qojax: {status.name}. {_IN_COMPILED_CODE} {EXPLANATIONS[status]}{_where(status, request)}"
         for status in Status
     ]
-    return eqx.branched_error_if(
-        solution, worst_status > Status.EVENT.value, worst_status, messages
-    )
+    failed = worst_status > Status.EVENT.value
+    solution, failed = eqx.branched_error_if((solution, failed), failed, worst_status, messages)
+
+    def tied(x: Any) -> Any:
+        """Make the derivative depend on the check too, or `jit(grad(...))` would drop it."""
+        return jnp.where(failed, jax.lax.stop_gradient(x), x) if eqx.is_inexact_array(x) else x
+
+    return jax.tree.map(tied, solution)
 
 
 _MOST_SAVED_BYTES = 2**30

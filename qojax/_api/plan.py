@@ -114,7 +114,9 @@ def _adaptive(
             longest = jnp.where(smooth, jnp.inf, longest)
     stiffness = None
     if request.warns_of_stiffness is not None:
-        most = jnp.inf if functions.may_stop else AMPLE_STEPS  # an event may come at any time
+        # An event or a break may end the stiffness at any time.
+        has_breaks = timing.breaks is not None and timing.breaks.size > 0
+        most = jnp.inf if functions.may_stop or has_breaks else AMPLE_STEPS
         stiffness = Stiffness(jnp.asarray(most), request.warns_of_stiffness)
     return Adaptive(
         t0,

@@ -47,6 +47,11 @@ def check_inside(domain: Any, y0: Any, layout: Layout) -> None:
             raise ValueError(
                 "`domain` has NaN, or a lower bound above the upper. Give (lower, upper)."
             )
+        if np.any(lower == upper):
+            raise ValueError(
+                f"`domain` gives entry {np.argmax(lower == upper)} equal bounds. It is (all lower "
+                "bounds, all upper bounds), and not a pair for each entry as in SciPy."
+            )
         if y0 is None or any(concrete(x) is None for x in jax.tree.leaves(y0)):
             return
         y = np.asarray(layout.flatten(jax.tree.map(concrete, y0)))

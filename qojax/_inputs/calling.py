@@ -179,6 +179,10 @@ class Invariant(eqx.Module):
     enforce: bool = eqx.field(static=True, default=False)
 
     def __check_init__(self) -> None:
+        if type(self.function) in (list, tuple):
+            raise TypeError("An Invariant takes one function. Give a list of Invariants instead.")
+        if type(self.value) is bool:
+            raise TypeError(f"`value` is {self.value}. Give a level, or write enforce=True.")
         if self.enforce not in (True, False):
             raise TypeError(f"`enforce` is {self.enforce!r}. Give True or False.")
 

@@ -37,6 +37,11 @@ def as_function(mass: Any, layout: Layout) -> tuple[Callable, bool]:
             inspect.signature(mass).bind("y")
         except TypeError:
             check_callable(mass, "mass", "y, args")
+            if next(iter(inspect.signature(mass).parameters)) == "t":
+                raise TypeError(
+                    "`mass` takes a time, but M must be constant. Give a function of `y` or of "
+                    "`(y, args)` that returns M y."
+                ) from None
             return lambda t, y, args: mass(y, args), False
         return lambda t, y, args: mass(y), False
     count = sum(x.size for x in layout.leaves)
@@ -45,10 +50,11 @@ def as_function(mass: Any, layout: Layout) -> tuple[Callable, bool]:
     shape = mass.shape if sparse or eqx.is_array(mass) else None
     if shape == (count, count):
         return _of_the_whole_state(_product(mass, layout)), False
-    if sparse or any(map(jnp.iscomplexobj, jax.tree.leaves(mass))) or not _fits(shape, layout):
+    real = sparse or not any(map(jnp.iscomplexobj, jax.tree.leaves(mass)))
+    if sparse or not real or not _fits(shape, layout):
         raise ValueError(
-            f"`mass` has shape {shape}. Give a {count} × {count} matrix, a real diagonal shaped "
-            "like `y0`, or a linear function of the state."
+            f"`mass` {'' if real else 'is complex and '}has shape {shape}. Give a {count} × "
+            f"{count} matrix, a real diagonal shaped like `y0`, or a linear function of the state."
         )
 
     def scaled(t: Array, y: Any, args: Any) -> Any:

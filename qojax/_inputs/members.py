@@ -61,7 +61,8 @@ def split_args(args: Any, axes: Any, members: int | None, integers: type) -> tup
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"`args_axes` {axes!r} does not fit `args`: {error}. Give None or an axis for the "
-            "whole of `args` or for each of its parts, as for `vmap`."
+            "whole of `args` or for each of its parts, as for `vmap`. If `y0s` is one state that "
+            "all members share, pass y0_axes=None."
         ) from None
     own, shared = (structure.unflatten([pair[side] for pair in pairs]) for side in (0, 1))
     return own, shared

@@ -163,9 +163,8 @@ class Adaptive(Controller):
             status = jnp.where(hopeless, Status.PROJECTION_FAILED.value, status)
             forced = jnp.where(suspect, 0, forced)
         if (stiff := memory.stiff) is not None and self.stiffness is not None:
-            stiff = self.stiffness.count(stages, allowed, stiff)
-            to_go = abs(self.t1 - stages.end) / size
-            status = jnp.where(status, status, self.stiffness.status(stiff, len(allowed), to_go))
+            verdict, stiff = self.stiffness.look(stages, allowed, stiff, self.t1)
+            status = jnp.where(status, status, verdict)
         log_error = jnp.maximum(log_error, jnp.log(_SMALLEST_PAST_ERROR))
         after = Memory(size, log_error, ~accepted, forced, stiff, history, underflow, tangent)
         if memory.history is not None and history is not None:

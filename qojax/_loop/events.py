@@ -15,6 +15,7 @@ from .._backend.traced import reads
 from .._backend.trees import select
 from .._projection.step import Outcome, Stepper
 from .._stages.explicit import Stages
+from .._stages.implicit import is_algebraic
 from .._status import Status
 from .controllers import Controller, instant
 from .records import State
@@ -141,6 +142,10 @@ class EventDetector(eqx.Module):
         probing = (dip < 1) & may_probe
         found = ~jnp.any(crossed) & (jnp.any(touches) | ~searching) & ~probing
         at_once = watched & (start.rate < 0) & (start.value <= start.band) & ~in_turn
+        carried = jnp.zeros_like(at_once)
+        if stepper.open_ends and is_algebraic(stepper.field):  # constraints can jump over a root
+            carried = watched & (start.value < -watch.blur - _LANDING * band) & ~in_turn
+        at_once |= carried
         stands = accepted & (watch.settled | found) & ~jnp.any(at_once)
         arrives = approaching & (end.value + lift <= _TOGETHER * band)
         due = stands & (crossed | arrives | watch.due)
@@ -172,7 +177,7 @@ class EventDetector(eqx.Module):
             off_root=watch.off_root & ~fired,
         )
         now = watch.without_search()._replace(
-            side=jnp.where(at_once, side, watch.side), due=at_once
+            side=jnp.where(at_once, side, watch.side), due=at_once, off_root=carried
         )
         again = select(jnp.any(at_once), now, select(probing, probe, search))._replace(blur=left)
         after = select(stands, free, select(accepted, again, watch.without_search()))

@@ -88,14 +88,16 @@ class Jumps(eqx.Module):
         own, controller, outcome, aim = stop_gradient((self, controller, outcome, aim))
         last, stages = info.approach, outcome.stages
         h = (aim - stages.t).astype(stages.h.dtype)
-        known = last.modes
+        known, carried = last.modes, False
         if is_algebraic(stepper.field):  # a jump of the constraints changes modes without a root
             old, new, eps = stop_gradient(step.start.y), stages.start, jnp.finfo(h.dtype).eps
             jumped = jnp.any(abs(new - old) > eps**0.5 * (abs(new) + abs(old)))
             before, now = (own.modes(stages.t, y) for y in (old, new))
             known = jnp.where(jumped & (before != now), now, known)
+            # It can carry an event over its root too. That must wait until the jump is followed.
+            carried = info.watch is not None and jnp.any(step.watch.off_root) & ~step.accepted
         # A rejected try also shows the way, and saves the controller from shrinking onto the jump.
-        judged = (step.accepted | step.rejected) & (outcome.status == 0) & ~last.halts
+        judged = (step.accepted | step.rejected | carried) & (outcome.status == 0) & ~last.halts
         span = abs(controller.finite_end(aim) - controller.t0).astype(h.dtype)
         final, (gap, over) = own._in_a_try(stepper, outcome, known, judged, h, span)
         blocked, modes = gap < jnp.inf, jnp.where(last.halts, last.modes, final)
@@ -135,6 +137,7 @@ class Jumps(eqx.Module):
         is_node |= self.adaptive & last.pending & ~pending
         if step.recorded is not None:
             is_node |= jnp.any(step.recorded) & ~step.unfinished
+        unseen = blocked | (last.halts & carried)
         return step._replace(
             end=select(last.halts, State(*after[:2]), State(*step.end[:2])),
             after=after,
@@ -144,7 +147,7 @@ class Jumps(eqx.Module):
             status=jnp.where(refused, Status.UNRESOLVED_JUMP.value, status),
             last=step.last | (t == controller.t1),
             memory=select(blocked | last.halts, info.memory, step.memory),
-            watch=info.watch and select(blocked, info.watch.without_search(), step.watch),
+            watch=info.watch and select(unseen, info.watch.without_search(), step.watch),
             is_node=is_node,
             approach=Approach(modes, pending, length, leap, idle, tries),
         )

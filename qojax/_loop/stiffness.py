@@ -6,7 +6,8 @@ stages at the same time differ mostly in the fastest mode, so their slopes give 
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from equinox.internal import unvmap_any
+from jax import Array, lax
 
 from .._backend.trees import record
 from .._stages.explicit import Stages
@@ -22,17 +23,20 @@ class Stiffness:
     most_steps: Array  # with more than these to go, the solve gives up
     warns: Array  # also stop a solve that is merely slow, so that its caller can warn
 
-    def count(self, stages: Stages, allowed: Array, count: Array) -> Array:
-        """Update by how many the recent steps at the limit of stability outnumber the others."""
+    def look(self, stages: Stages, allowed: Array, count: Array, t1: Array) -> tuple[Array, Array]:
+        """Return a status, and by how many the steps at the limit of stability outnumber others."""
         apart, change = ((x[-1] - x[-2]) * (1 / allowed) for x in (stages.states, stages.slopes))
         limited = jnp.sum(apart * (stages.h * change + _AT_THE_LIMIT * apart)) < 0
-        return jnp.maximum(count + jnp.where(limited, 1, -1), 0)
-
-    def status(self, count: Array, size: int, steps_to_go: Array) -> Array:
+        count = jnp.maximum(count + jnp.where(limited, 1, -1), 0)
         # About a tenth of a second's work, so that a short stiff stretch passes unremarked.
-        patience = int(np.clip(2**23 // size, 100, 100_000))
-        # A wave crosses a grid in about as many steps as it has cells, and is not stiff for that.
-        slow = self.warns & (steps_to_go > _SLOW * max(patience, size))
-        status = jnp.where(slow, SLOW, Status.SUCCESS.value)
-        status = jnp.where(steps_to_go > self.most_steps, Status.STIFF.value, status)
-        return jnp.where(count >= patience, status, Status.SUCCESS.value)
+        patience = int(np.clip(2**23 // len(allowed), 100, 100_000))
+
+        def verdict() -> Array:
+            to_go = jnp.where(count >= patience, abs((t1 - stages.end) / stages.h), 0)
+            # A wave crosses a grid in about as many steps as it has cells, and is not stiff for it.
+            slow = self.warns & (to_go > _SLOW * max(patience, len(allowed)))
+            status = jnp.where(slow, SLOW, Status.SUCCESS.value)
+            return jnp.where(to_go > self.most_steps, Status.STIFF.value, status)
+
+        status = lax.cond(unvmap_any(count >= patience), verdict, lambda: Status.SUCCESS.value)
+        return status, jnp.where(count >= patience, 0, count)
