@@ -1,6 +1,7 @@
 """JAX's strict modes, meshes with explicit axes, and export."""
 
 import contextlib
+import gc
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +27,9 @@ def solved(y0, rate=1.0, solve=qojax.solve, **options):
     return solve(turning, (0, 1), y0, args=rate, **{"conserve": squared_norm} | options)
 
 
-def test_strict_modes_raise_no_false_alarm():
+def test_strict_modes_raise_no_false_alarm(request):
+    gc.freeze()  # leak checking collects garbage after every trace
+    request.addfinalizer(gc.unfreeze)
     y0, ts = jnp.asarray(Y0S[0]), np.array([0, 0.5, 1])
     expected, slope = exact(y0), jax.grad(lambda a: exact(y0, a).sum())(1.0)
     data = np.array([exact(y0, t) for t in ts])

@@ -123,7 +123,7 @@ def _mesh(devices: Any, y0s: Any, traced: bool) -> Any:
         devices = [devices]
     elif devices is None:
         first = jax.tree.leaves(y0s)[0]
-        kind, chosen = jax.typeof(first), jax.config.jax_default_device
+        kind, chosen = jax.typeof(first), jax.default_device.value
         if chosen or explicit_mesh(kind) or not jax.sharding.get_abstract_mesh().empty:
             return None  # the caller is placing the work
         if traced:  # a traced solve runs where its inputs are; their types show only a mesh

@@ -118,9 +118,9 @@ def as_data(tree: Any, name: str) -> Any:
             leaf = np.where(leaf.isna(), None, leaf)
         if type(leaf) in (list, tuple) or getattr(leaf, "dtype", None) == np.dtype(object):
             with contextlib.suppress(ValueError):
-                return np.array(
-                    np.where(np.equal(leaf, None), np.nan, np.array(leaf, object)).tolist()
-                )
+                entries = np.array(leaf, object)
+                gaps = np.equal(entries, np.array(None))
+                return np.array(np.where(gaps, np.nan, entries).tolist())
         return leaf
 
     tree = jax.tree.map(filled, tree, is_leaf=is_list_with_gaps)

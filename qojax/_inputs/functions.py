@@ -316,7 +316,7 @@ def _on_flat_state(
         precision or ("highest" if name.startswith((*_INVARIANTS, "mass")) else None)
     ):
         result = call(function, name, t, layout.unflatten(y), *shift_and_b, args)
-    if jax.config.jax_disable_jit:  # so that prints and breakpoints see numbers
+    if jax.config.jax_disable_jit:  # so that prints and breakpoints see numbers  # pyright: ignore
         arrays, others = eqx.partition((t, layout.unflatten(y), *shift_and_b, args), eqx.is_array)
         jax.debug.callback(lambda arrays: function(*eqx.combine(arrays, others)), arrays)
     if name == "domain":
