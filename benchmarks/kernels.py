@@ -18,6 +18,7 @@ import numpy as np
 from jax.experimental import topologies
 
 import qojax
+from qojax._fit import objective, problem, shooting
 
 from . import rivals, systems
 
@@ -108,9 +109,21 @@ def programs() -> Iterator[tuple[str, str, Callable, tuple]]:
         yield f"{name}, gradient", "qojax", gradient(solve), batch
         yield f"{name}, gradient", "Diffrax", gradient(differentiable), batch
     yield "adaptive, no atol", "qojax", jax.vmap(ours(rtol=1e-6)), batch
+    yield "fit", "qojax", *_fit_jacobian(system)
     grid = systems.burgers_system(2**20)[0]
     yield "Burgers", "qojax", ours(grid, steps=_STEPS), (2**20,)
     yield "Burgers", "Diffrax", fixed(grid, adjoint=forward), (2**20,)
+
+
+def _fit_jacobian(system: systems.System) -> tuple[Callable, tuple]:
+    """Return the program that `fit` runs in each iteration, and the shape of the unknowns."""
+    ts, observed = np.linspace(0, 10, 21), np.random.default_rng(0).normal(size=(256, 21, 3))
+    given = system.f, ts, observed, observed[:, 0], {"conserve": system.conserve}
+    defaults = {"observe": None, "sigma": None, "bounds": None, "fixed": False, "fit_y0": False}
+    fit = problem.check_problem(*given, args=system.args, batch=True, segments=1, **defaults)
+    whole = objective.Objective(fit, forward=True)
+    stage = jax.tree.map(jnp.asarray, whole._stage)
+    return lambda x: shooting._push(fit.model, stage, x, whole._seeds), fit.guess.shape
 
 
 def h100(folder: Path) -> jax.Device:
