@@ -13,6 +13,7 @@ from systems import repeats, rotation, squared_norm
 import qojax
 from qojax._backend import program
 from qojax._backend.compat import Target, equations
+from qojax._backend.sweeps import run_loops
 
 MATRIX = np.array([[3.0, 1, 0], [1, 4, 1], [0, 1, 5]])
 
@@ -105,7 +106,7 @@ def test_the_traced_program_stays_small(options, most):
 
     (call,) = (x for x in equations(jax.make_jaxpr(solve)(jnp.ones(6))) if "program" in x.params)
     own = call.params["program"]
-    whole = jax.make_jaxpr(lambda *x: program.run_loops(own.traced[0], x))(*own.operands)
+    whole = jax.make_jaxpr(lambda *x: run_loops(own.traced[0], x))(*own.operands)
     distinct = {id(equation): equation for equation in equations(whole)}.values()
     names = [equation.primitive.name for equation in distinct]
     assert len(names) < most and names.count("qr") == 1

@@ -17,7 +17,8 @@ from qojax import Split, Status, problems
 from qojax._backend.rewriting import with_steep_slopes
 from qojax._backend.structure import is_affine
 from qojax._backend.traced import trace
-from qojax._stages.stage_solver import Stage, by_krylov
+from qojax._stages.linear_solvers import by_krylov
+from qojax._stages.stage_solver import Stage
 
 KDV = problems.kdv()
 

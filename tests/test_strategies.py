@@ -11,7 +11,7 @@ from paper_runs import RIGID_BODY_NOISE, STRATEGIES, drift, observed_order, solv
 
 import qojax
 from qojax import Directional, Relaxation, Status, problems
-from qojax._projection.strategies import embedded_weights
+from qojax._projection.embedded import embedded_weights
 
 EPS = np.finfo(float).eps
 EXPLICIT = [

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import Array, lax
 
-from .._backend import program
+from .._backend import sweeps
 from .._backend.traced import together, trace
 from .._backend.trees import select, stop_gradient
 from .passes import Carry, Loop, Progress, advance, repeat, write
@@ -97,8 +97,8 @@ def iterate(
     )
     differentiable = len(jax.tree.leaves((traced, state, inputs)))
     ways = partial(forward, True), partial(forward, False), backward
-    sweeps = program.Sweeps(*ways, pairs, differentiable, types, effects)
-    (state, records), (info, noted), _ = program.loop(sweeps, operands)
+    swept = sweeps.Sweeps(*ways, pairs, differentiable, types, effects)
+    (state, records), (info, noted), _ = sweeps.loop(swept, operands)
     return Ended(state, info, records, noted)
 
 
